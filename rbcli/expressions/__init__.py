@@ -1,0 +1,1 @@
+"""Parse, separate, differentiate and evaluate formulas."""

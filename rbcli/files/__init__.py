@@ -1,0 +1,1 @@
+"""Text, tables and matrices as users save them, and atomic output."""

@@ -1,0 +1,1 @@
+"""Branches, losses and optimisers, in torch."""

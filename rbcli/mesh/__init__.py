@@ -1,0 +1,1 @@
+"""Make, read, write and select on meshes."""

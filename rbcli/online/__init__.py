@@ -1,0 +1,1 @@
+"""The reduced model: solves, the branch's forward pass, bounds and outputs."""

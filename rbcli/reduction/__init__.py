@@ -1,0 +1,1 @@
+"""Greedy, POD, EIM, data modes, and the data behind the error bound."""

@@ -1,0 +1,1 @@
+"""One function a stage: read artifacts, compute, write an artifact."""

@@ -1,0 +1,1 @@
+"""Atomic, versioned, checksummed HDF5 artifacts."""

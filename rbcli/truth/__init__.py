@@ -1,0 +1,1 @@
+"""Assemble a problem into an affine system, and solve it."""
