@@ -1,0 +1,165 @@
+"""A box and shapes as an OpenCASCADE model, cut into pieces that no outline crosses."""
+
+from collections import Counter
+from collections.abc import Iterable
+from math import pi
+from typing import Any
+
+import numpy as np
+
+from rbcli.arrays import Array
+from rbcli.errors import InputError
+from rbcli.mesh.simplex import Group, Mesh
+from rbcli.problem.shapes import Shape
+
+SIDES = {
+    2: [("left", "right"), ("bottom", "top")],
+    3: [("left", "right"), ("front", "back"), ("bottom", "top")],
+}
+EDGES_PER_CIRCLE = 12
+_ELEMENT_TYPES = {1: 1, 2: 2, 3: 4}  # Gmsh's line, triangle and tetrahedron
+
+
+class ShapeModel:
+    """The model is moved to the origin and scaled to 1, as the kernel's tolerances are absolute."""
+
+    def __init__(
+        self, gmsh: Any, pygmsh: Any, bounds: Array, is_box: bool, shapes: list[Shape]
+    ) -> None:
+        self.gmsh, self.geometry = gmsh, pygmsh.occ.Geometry()
+        self.bounds, self.is_box, self.shapes = bounds, is_box, shapes
+        self.dimension = bounds.shape[1]
+        self.origin = bounds.mean(axis=0)
+        self.scale = float(2 ** np.round(np.log2(np.ptp(bounds, axis=0).max())))
+
+        solids = [self._add_shape(shape) for shape in shapes]
+        if is_box:
+            solids.append(self._add_block(bounds))
+        # pygmsh's boolean_fragments drops the record of which piece came from which shape.
+        tags = [solid.dim_tag for solid in solids]
+        origins = gmsh.model.occ.fragment(tags[:1], tags[1:])[1] if len(tags) > 1 else [tags]
+        self.geometry.synchronize()
+        pieces = [{tag for _, tag in entities} for entities in origins]
+        everything = set().union(*pieces)
+        self.faces = {piece: self._faces_of(piece) for piece in everything}
+
+        paired = list(zip(shapes, pieces, strict=False))
+        inside = pieces[-1] if is_box else set().union(*(p for s, p in paired if not s.hole))
+        self.kept = inside.difference(*(p for s, p in paired if s.hole))
+        self.pieces = [own & inside for _, own in paired]
+        self._check_pieces()
+        unwanted = [(self.dimension, piece) for piece in sorted(everything - self.kept)]
+        gmsh.model.removeEntities(unwanted, recursive=True)
+
+    def mesh(self, size: float, estimated_nodes: float) -> Mesh:
+        self._generate(size, estimated_nodes)
+        tags, coordinates, _ = self.gmsh.model.mesh.getNodes(returnParametricCoord=False)
+        blocks = {piece: self._elements(self.dimension, piece) for piece in sorted(self.kept)}
+        if not all(len(block) for block in blocks.values()):
+            raise InputError("Gmsh left a part of the domain empty.", "Try a smaller `size`.")
+        cells = np.concatenate(list(blocks.values()))
+        owner = np.repeat(list(blocks), [len(block) for block in blocks.values()])
+        used = np.bincount(cells.ravel(), minlength=int(tags.max()) + 1)[tags] > 0
+        number = np.full(int(tags.max()) + 1, -1, dtype=np.int64)
+        number[tags[used]] = np.arange(used.sum())
+        points = coordinates.reshape(-1, 3)[used, : self.dimension] * self.scale + self.origin
+        facets = {
+            face: np.sort(number[self._elements(self.dimension - 1, face)], axis=1)
+            for face in sorted(set().union(*(self.faces[piece] for piece in self.kept)))
+        }
+
+        mesh = Mesh(points, number[cells])
+        flipped = mesh.cell_measures() < 0
+        mesh.cells[flipped, :2] = mesh.cells[flipped, 1::-1]
+        regions: dict[str, set[int]] = {}
+        outlines: dict[str, set[int]] = {}
+        for shape, pieces in zip(self.shapes, self.pieces, strict=True):
+            if shape.name is not None:
+                outlines.setdefault(shape.name, set()).update(self._outline(pieces) & set(facets))
+                if not shape.hole:
+                    regions.setdefault(shape.name, set()).update(pieces)
+        for name, faces in self._snap_to_sides(points, facets).items():
+            outlines.setdefault(name, faces)
+        for name, pieces in regions.items():
+            mesh.cell_groups.append(Group(name, None, np.flatnonzero(np.isin(owner, list(pieces)))))
+        for name, faces in outlines.items():
+            if faces:
+                members = np.concatenate([facets[face] for face in sorted(faces)])
+                mesh.facet_groups.append(Group(name, None, members))
+        return mesh
+
+    def _generate(self, size: float, estimated_nodes: float) -> None:
+        rounds = [shape.disk or shape.ball or shape.cylinder for shape in self.shapes]
+        has_small_circle = any(2 * pi * r.radius < EDGES_PER_CIRCLE * size for r in rounds if r)
+        options = {
+            "MeshSizeMax": size / self.scale,
+            "MeshSizeFromPoints": 0,
+            "MeshSizeFromCurvature": EDGES_PER_CIRCLE if has_small_circle else 0,
+            "Algorithm": 6,  # frontal: nearly equilateral triangles
+            "Algorithm3D": 10 if estimated_nodes > 5_000 else 1,  # HXT is several times quicker
+        }
+        if estimated_nodes > 50_000:
+            options["Smoothing"] = 0  # costs much and gains little on a fine frontal mesh
+        for name, value in options.items():
+            self.gmsh.option.setNumber(f"Mesh.{name}", value)
+        self.gmsh.model.mesh.generate(self.dimension)
+
+    def _check_pieces(self) -> None:
+        if not self.kept:
+            raise InputError("The holes cover the whole domain.", "Make them smaller.")
+        for position, (shape, pieces) in enumerate(zip(self.shapes, self.pieces, strict=True), 1):
+            if not (pieces if shape.hole else pieces & self.kept):
+                label = repr(shape.name) if shape.name else position
+                raise InputError(
+                    f"Shape {label}, a {shape.kind}, lies wholly "
+                    f"{'in a hole' if pieces else 'outside the domain'}.",
+                    "Check its position and its units, or remove it.",
+                )
+
+    def _snap_to_sides(self, points: Array, facets: dict[int, Array]) -> dict[str, set[int]]:
+        """The faces on each side of the box, whose nodes get that side's exact coordinate."""
+        sides: dict[str, set[int]] = {}
+        for axis, names in enumerate(SIDES[self.dimension] if self.is_box else []):
+            ends = self.bounds[:, axis]
+            tolerance = min(2e-7 * self.scale, 1e-3 * np.ptp(ends))
+            for name, end in zip(names, ends, strict=True):
+                sides[name] = set()
+                for face, nodes in facets.items():
+                    if (np.abs(points[nodes, axis] - end) <= tolerance).all():
+                        points[nodes, axis] = end
+                        sides[name].add(face)
+        return sides
+
+    def _faces_of(self, piece: int) -> set[int]:
+        boundary = self.gmsh.model.getBoundary([(self.dimension, piece)], False, False)
+        return {abs(tag) for _, tag in boundary}
+
+    def _outline(self, pieces: set[int]) -> set[int]:
+        counts = Counter(face for piece in pieces for face in self.faces[piece])
+        return {face for face, count in counts.items() if count == 1}
+
+    def _elements(self, dimension: int, entity: int) -> Array:
+        _, nodes = self.gmsh.model.mesh.getElementsByType(_ELEMENT_TYPES[dimension], entity)
+        return nodes.astype(np.int64).reshape(-1, dimension + 1)
+
+    def _place(self, point: Iterable[float]) -> list[float]:
+        return [*((np.array(point) - self.origin) / self.scale).tolist(), 0.0][:3]
+
+    def _add_block(self, corners: Array) -> Any:
+        lengths = ((corners[1] - corners[0]) / self.scale).tolist()
+        if self.dimension == 2:
+            return self.geometry.add_rectangle(self._place(corners[0]), *lengths)
+        return self.geometry.add_box(self._place(corners[0]), lengths)
+
+    def _add_shape(self, shape: Shape) -> Any:
+        geometry, place, scale = self.geometry, self._place, self.scale
+        if shape.disk:
+            return geometry.add_disk(place(shape.disk.center), shape.disk.radius / scale)
+        if shape.ball:
+            return geometry.add_ball(place(shape.ball.center), shape.ball.radius / scale)
+        if cylinder := shape.cylinder:
+            axis = [length / scale for length in cylinder.axis]
+            return geometry.add_cylinder(place(cylinder.base), axis, cylinder.radius / scale)
+        if shape.polygon:
+            return geometry.add_polygon([place(point) for point in shape.polygon]).surface
+        return self._add_block(shape.bounds)
