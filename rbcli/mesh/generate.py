@@ -28,11 +28,11 @@ def structured_box(low: Corner, high: Corner, nodes: Sequence[int]) -> Mesh:
             f"Give {dimension} counts of at least 2, such as {[16] * dimension}.",
         )
     check_node_count(prod(float(count) for count in nodes), "Give fewer `nodes`.")
-    axes = [np.linspace(*ends, count) for ends, count in zip(corners.T, nodes, strict=True)]
+    axes = [np.linspace(a, b, count) for a, b, count in zip(*corners, nodes, strict=True)]
     points = np.stack([grid.ravel() for grid in np.meshgrid(*axes[::-1], indexing="ij")[::-1]], 1)
     index = np.arange(len(points), dtype=np.int64).reshape(tuple(nodes)[::-1]).T
     sides = [
-        Group(name, None, np.sort(_split_grid(index.take(end, axis)), axis=1))
+        Group(name, None, np.sort(_split_grid(np.moveaxis(index, axis, 0)[end]), axis=1))
         for axis, names in enumerate(SIDES[dimension])
         for end, name in zip((0, -1), names, strict=True)
     ]

@@ -1,0 +1,130 @@
+"""From what a file holds to a Mesh: one dimension, simplices only, each cell and node once."""
+
+from collections import defaultdict
+from collections.abc import Callable
+
+import numpy as np
+
+from rbcli.arrays import Array
+from rbcli.errors import InputError
+from rbcli.mesh.facets import checked_facets, facet_groups, row_keys
+from rbcli.mesh.formats.raw import Kind, Label, RawMesh
+from rbcli.mesh.positions import padded, plane_axes
+from rbcli.mesh.simplex import MAX_NODES, Group, Mesh
+from rbcli.mesh.split import degenerate, split_cells
+
+_FLAT = 1e-13  # a simplex's determinant, relative to the product of its edges from one corner
+
+
+def build_mesh(raw: RawMesh, notice: Callable[[str], None]) -> Mesh:
+    points = _coordinates(raw, notice)
+    if any(b.nodes.shape[1] > b.kind.corners for b in raw.blocks_of(raw.dimension)):
+        notice("Second-order cells were reduced to their corners, so curved edges are straight.")
+    in_element = np.zeros(len(points), dtype=bool)
+    for block in raw.blocks_of(raw.dimension):
+        in_element[block.nodes] = True
+    if unused := int((~in_element).sum()):
+        notice(f"Nodes that belong to no cell were dropped: {unused} of {len(points)}.")
+    elements, element_groups = _distinct_elements(raw)
+    simplices, parents, count = [], [], 0
+    for kind, corners in elements.items():
+        pieces, parent, points = split_cells(kind, corners, points)
+        simplices.append(pieces)
+        parents.append(parent + count)
+        count += len(corners)
+    cells = _oriented(np.concatenate(simplices), points)
+    parent = np.concatenate(parents)
+    boundaries = facet_groups(raw, elements, *checked_facets(points, cells, notice), notice)
+
+    used = np.flatnonzero(np.bincount(cells.ravel()))
+    number = np.full(len(points), -1, dtype=np.int64)
+    number[used] = np.arange(len(used))
+    starts = np.searchsorted(parent, np.arange(count + 1))
+    mesh = Mesh(
+        points[used],
+        number[cells],
+        _listed({label: _pieces_of(rows, starts) for label, rows in element_groups.items()}),
+        _listed({label: number[facets] for label, facets in boundaries.items()}),
+    )
+    if not len(used) == len(points) == len(raw.points):
+        mesh.file_nodes = np.where(used < len(raw.points), used, -1)
+        mesh.file_node_count = len(raw.points)
+    return mesh
+
+
+def _coordinates(raw: RawMesh, notice: Callable[[str], None]) -> Array:
+    if raw.dimension < 2:
+        raise InputError(
+            "The file has no cells in 2D or 3D.",
+            "Mesh the surface or volume and export it too. Once there is any physical group, "
+            "Gmsh saves only those, so add a Physical Surface or Physical Volume.",
+        )
+    used, points = raw.corner_nodes(), padded(raw.points)
+    if len(used) > MAX_NODES:
+        raise InputError(
+            f"The mesh has {len(used):,} nodes, and the limit is {MAX_NODES:,}.", "Coarsen it."
+        )
+    if not (finite := np.isfinite(points[used]).all(axis=1)).all():
+        raise InputError(
+            f"Node {used[finite.argmin()] + 1}, counted from 1, has a non-finite coordinate.",
+            "Repair the mesh and export it again.",
+        )
+    if raw.dimension == 3:
+        return points
+    axes = plane_axes(points[used])
+    if not np.array_equal(axes, np.eye(3)[:2]):
+        x, y = (" ".join(_terms(axis)).removeprefix("+ ") for axis in axes)
+        notice(f"The mesh lies in a plane of the file's X, Y and Z. In it, x = {x} and y = {y}.")
+    return np.nan_to_num(points) @ axes.T
+
+
+def _terms(axis: Array) -> list[str]:
+    return [
+        f"{'-' if share < 0 else '+'} {abs(share):.6g} {letter}".replace(" 1 ", " ")
+        for share, letter in zip(axis, "XYZ", strict=True)
+        if abs(share) > 1e-7
+    ]
+
+
+def _distinct_elements(raw: RawMesh) -> tuple[dict[Kind, Array], dict[Label, Array]]:
+    """The corners of the cells of each kind, and each group's cells, counted through the kinds.
+
+    Gmsh 2.2 and FEniCS write a cell again for each further group that it is in.
+    """
+    blocks = raw.blocks_of(raw.dimension)
+    elements, groups, count = {}, defaultdict(list), 0
+    for kind in dict.fromkeys(block.kind for block in blocks):
+        own = [block for block in blocks if block.kind == kind]
+        corners = np.concatenate([block.corners for block in own], dtype=np.int64)
+        keys = row_keys(np.sort(corners, axis=1))
+        _, first, inverse = np.unique(keys, return_index=True, return_inverse=True)
+        elements[kind] = corners[np.sort(first)]
+        element = count + np.argsort(np.argsort(first))[inverse]
+        for block in own:
+            for label, rows in block.groups.items():
+                groups[label].append(element[rows])
+            element = element[len(block.nodes) :]
+        count += len(first)
+    return elements, {label: np.unique(np.concatenate(rows)) for label, rows in groups.items()}
+
+
+def _pieces_of(elements: Array, starts: Array) -> Array:
+    """Element e was split into the cells from starts[e] up to starts[e + 1]."""
+    counts = starts[elements + 1] - starts[elements]
+    return np.repeat(starts[elements + 1] - np.cumsum(counts), counts) + np.arange(counts.sum())
+
+
+def _oriented(cells: Array, points: Array) -> Array:
+    edges = points[cells[:, 1:]] - points[cells[:, :1]]
+    determinants = np.linalg.det(edges)
+    if (flat := np.abs(determinants) <= _FLAT * np.linalg.norm(edges, axis=2).prod(axis=1)).any():
+        raise degenerate("cell", points[cells[flat]])
+    flipped = determinants < 0
+    cells[flipped, :2] = cells[flipped, 1::-1]
+    return cells
+
+
+def _listed(groups: dict[Label, Array]) -> list[Group]:
+    """The groups that have members: those without a number in the file's order, then by number."""
+    labels = sorted(groups, key=lambda label: -1 if label[1] is None else abs(label[1]))
+    return [Group(*label, groups[label]) for label in labels if len(groups[label])]

@@ -1,0 +1,72 @@
+"""The syntax of an Abaqus input file: keyword lines with their data, and included files."""
+
+import codecs
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from rbcli.errors import InputError
+from rbcli.mesh.formats.raw import decode_name
+
+
+@dataclass
+class Card:
+    """A keyword and its option names in lower case, and the data lines under it."""
+
+    keyword: str
+    options: dict[str, str]
+    lines: list[str] = field(default_factory=list)
+
+    def rows(self) -> list[list[str]]:
+        return [[item.strip().strip('"') for item in line.split(",")] for line in self.lines]
+
+
+def read_cards(path: Path) -> tuple[list[Card], list[Path]]:
+    """The cards of the file, with included files in place, and those files."""
+    cards = [Card("", {})]
+    included: list[Path] = []
+    for line in _lines([path], included):
+        if isinstance(line, Card):
+            cards.append(line)
+        else:
+            cards[-1].lines.append(line)
+    return cards, list(dict.fromkeys(included))
+
+
+def _lines(chain: list[Path], included: list[Path]) -> Iterator[Card | str]:
+    content = chain[-1].read_bytes().removeprefix(codecs.BOM_UTF8)
+    is_utf16 = content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+    text = content.decode("utf-16") if is_utf16 else decode_name(content)
+    lines = [line for line in map(str.strip, text.splitlines()) if line and line[:2] != "**"]
+    for index, line in enumerate(lines):
+        if line.startswith("*"):
+            following = lines[index + 1] if index + 1 < len(lines) else ""
+            if line.endswith(",") and following[:1].isalpha():  # the options go on
+                lines[index + 1] = line + following
+                continue
+            card = _card(line)
+            if card.keyword != "include":
+                yield card
+            if card.keyword in ("include", "node", "element") and "input" in card.options:
+                other = _locate(card.options["input"], chain)
+                included.append(other)
+                yield from _lines([*chain, other], included)
+        else:
+            yield line
+
+
+def _card(line: str) -> Card:
+    keyword, *items = line[1:].split(",")
+    pairs = (item.partition("=") for item in items)
+    options = {key.strip().lower(): value.strip().strip('"') for key, _, value in pairs}
+    return Card(" ".join(keyword.lower().split()), options)
+
+
+def _locate(name: str, chain: list[Path]) -> Path:
+    for folder in (chain[-1].parent, chain[0].parent):
+        path = folder / name.replace("\\", "/")
+        if path.is_file():
+            if any(path.samefile(parent) for parent in chain):
+                raise InputError(f"{name} includes itself.", "Remove that *INCLUDE line.")
+            return path
+    raise InputError(f"The included file {name} is missing.", f"Put it beside {chain[0].name}.")

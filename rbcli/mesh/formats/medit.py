@@ -1,0 +1,58 @@
+"""Medit ASCII (FreeFEM, Mmg, TetGen). The last number of an element is its group."""
+
+import re
+from pathlib import Path
+
+import numpy as np
+
+from rbcli.arrays import Array
+from rbcli.errors import InputError
+from rbcli.mesh.formats import raw
+from rbcli.mesh.formats.raw import Block, RawMesh
+
+_KEYWORD = re.compile(rb"(?<!\S)(?!nan\b|inf\b)([a-z]\w+)", re.IGNORECASE)
+_ELEMENTS = {
+    "edges": (raw.LINE, 2),
+    "edgesp2": (raw.LINE, 3),
+    "triangles": (raw.TRIANGLE, 3),
+    "trianglesp2": (raw.TRIANGLE, 6),
+    "quadrilaterals": (raw.QUAD, 4),
+    "quadrangles": (raw.QUAD, 4),
+    "quadrilateralsq2": (raw.QUAD, 9),
+    "tetrahedra": (raw.TETRA, 4),
+    "tetrahedrap2": (raw.TETRA, 10),
+    "pyramids": (raw.PYRAMID, 5),
+    "prisms": (raw.WEDGE, 6),
+    "pentahedra": (raw.WEDGE, 6),
+    "hexahedra": (raw.HEXA, 8),
+    "hexaedra": (raw.HEXA, 8),
+    "hexahedraq2": (raw.HEXA, 27),
+}
+
+
+def read(path: Path) -> RawMesh:
+    pieces = _KEYWORD.split(re.sub(rb'#.*|"[^"]*"', b"", path.read_bytes()))
+    sections = list(zip((key.decode().lower() for key in pieces[1::2]), pieces[2::2], strict=True))
+    bodies = dict(sections)
+    if "meshversionformatted" not in bodies:
+        raise InputError(
+            "This is not a Medit file (MFEM meshes end in .mesh too).",
+            "Convert it to Gmsh's format or to VTU.",
+        )
+    dimension = int(bodies["dimension"])
+    mesh = RawMesh(_table("Vertices", bodies["vertices"], dimension, float)[:, :-1], [])
+    for keyword, body in sections:
+        if keyword in _ELEMENTS:
+            kind, width = _ELEMENTS[keyword]
+            rows = _table(keyword.title(), body, width, np.int64)
+            block = Block(kind, rows[:, :-1] - 1)
+            block.groups = {(None, ref): own for ref, own in raw.rows_by_value(rows[:, -1])}
+            mesh.blocks.append(block)
+    return mesh
+
+
+def _table(keyword: str, body: bytes, width: int, dtype: type) -> Array:
+    numbers: Array = np.fromstring(body, dtype=dtype, sep=" ")
+    if not body.strip() or len(numbers) != 1 + numbers[0] * (width + 1):
+        raise EOFError(f"its {keyword} section does not hold as many numbers as it announces")
+    return numbers[1:].reshape(-1, width + 1)

@@ -1,0 +1,132 @@
+"""A mesh as its file holds it, and the helpers that several formats share."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+
+from rbcli.arrays import Array
+from rbcli.errors import InputError
+
+Label: TypeAlias = tuple[str | None, int | None]  # a group's name and number
+
+EXPORT_AGAIN = "Export the mesh again, and check that the whole file was copied."
+USE_SUPPORTED_CELLS = "Mesh with triangles, quadrilaterals, tetrahedra, hexahedra or wedges."
+
+
+class Kind(NamedTuple):
+    name: str
+    dimension: int
+    corners: int
+
+
+VERTEX = Kind("vertex", 0, 1)
+LINE = Kind("line", 1, 2)
+TRIANGLE = Kind("triangle", 2, 3)
+QUAD = Kind("quadrilateral", 2, 4)
+TETRA = Kind("tetrahedron", 3, 4)
+PYRAMID = Kind("pyramid", 3, 5)
+WEDGE = Kind("wedge", 3, 6)
+HEXA = Kind("hexahedron", 3, 8)
+
+
+@dataclass
+class Block:
+    """Elements of one kind. `nodes` indexes the points, corners first; `groups` indexes rows."""
+
+    kind: Kind
+    nodes: Array
+    groups: dict[Label, Array] = field(default_factory=dict)
+
+    @property
+    def corners(self) -> Array:
+        return self.nodes[:, : self.kind.corners]
+
+
+@dataclass
+class RawMesh:
+    """`fields` holds each name's nodal values, one array for each step of a series."""
+
+    points: Array
+    blocks: list[Block]
+    node_sets: dict[Label, Array] = field(default_factory=dict)
+    fields: dict[str, list[Array]] = field(default_factory=dict)
+    notices: list[str] = field(default_factory=list)
+    points_move: bool = False
+
+    @property
+    def dimension(self) -> int:
+        return max((block.kind.dimension for block in self.blocks if len(block.nodes)), default=0)
+
+    def blocks_of(self, dimension: int) -> list[Block]:
+        return [b for b in self.blocks if b.kind.dimension == dimension and len(b.nodes)]
+
+    def corner_nodes(self) -> Array:
+        """The nodes, ascending, that are a corner of a cell."""
+        used = np.zeros(len(self.points), dtype=bool)
+        for block in self.blocks_of(self.dimension):
+            used[block.corners] = True
+        return np.flatnonzero(used)
+
+
+class Numbering:
+    """Turns a file's own numbers, which may have gaps and any order, into positions."""
+
+    def __init__(self, numbers: Array, what: str) -> None:
+        self.what = what
+        self.order = np.argsort(numbers, kind="stable")
+        self.sorted = numbers[self.order]
+        steps = np.diff(self.sorted)
+        if (steps == 0).any():
+            raise InputError(
+                f"The number {self.sorted[np.argmin(steps)]} is given to two {what}s.",
+                f"Renumber the {what}s and export the mesh again.",
+            )
+        self.is_gapless = len(numbers) > 0 and bool((steps == 1).all())
+
+    def __call__(self, numbers: Array) -> Array:
+        if self.is_gapless:
+            ranks = numbers - self.sorted[0]
+            known = (ranks >= 0) & (ranks < len(self.sorted))
+        else:
+            ranks = np.searchsorted(self.sorted, numbers)
+            known = np.isin(numbers, self.sorted)
+        if not known.all():
+            raise InputError(
+                f"The {self.what} {numbers[~known][0]} is used but not defined.", EXPORT_AGAIN
+            )
+        return self.order[ranks]
+
+
+def rows_by_value(values: Array) -> Iterator[tuple[int, Array]]:
+    """Each distinct value, ascending, with the rows that hold it."""
+    order = np.argsort(values, kind="stable")
+    distinct, starts = np.unique(values[order], return_index=True)
+    return zip(map(int, distinct), np.split(order, starts[1:]), strict=False)
+
+
+def run_length(flat: Array, start: int, width: int, columns: list[int], limit: int) -> int:
+    """How many records of `width` numbers, up to `limit`, match the first one in `columns`.
+
+    It lets a list of records of varying length be read a run at a time, not one by one.
+    """
+    limit = min(limit, (len(flat) - start) // width)
+    if limit < 1:
+        raise EOFError("the list of elements ends early")
+    window = 16
+    while True:
+        window = min(4 * window, limit)
+        heads = flat[start : start + window * width].reshape(window, width)[:, columns]
+        differs = (heads != heads[0]).any(axis=1)
+        if differs.any():
+            return int(differs.argmax())
+        if window == limit:
+            return limit
+
+
+def decode_name(name: bytes) -> str:
+    try:
+        return name.decode()
+    except UnicodeDecodeError:
+        return name.decode("cp1252", errors="replace")

@@ -1,0 +1,208 @@
+"""XDMF. Unlike meshio, this reads several grids, as FEniCS writes for markers and time series."""
+
+import re
+from pathlib import Path
+from xml.etree import ElementTree
+from xml.etree.ElementTree import Element
+
+import h5py
+import numpy as np
+
+from rbcli.arrays import Array
+from rbcli.errors import InputError
+from rbcli.mesh.formats import raw
+from rbcli.mesh.formats.raw import Block, RawMesh
+from rbcli.mesh.formats.tags import add_groups
+from rbcli.mesh.positions import find_points
+
+_KINDS = {
+    "polyv": raw.VERTEX,
+    "polyl": raw.LINE,
+    "edge": raw.LINE,
+    "tri": raw.TRIANGLE,
+    "quad": raw.QUAD,
+    "tet": raw.TETRA,
+    "pyr": raw.PYRAMID,
+    "wedge": raw.WEDGE,
+    "hex": raw.HEXA,
+}
+_MIXED = {  # in a mixed topology: each code's kind and count of nodes
+    **{1: (raw.VERTEX, 1), 2: (raw.LINE, 2), 4: (raw.TRIANGLE, 3), 5: (raw.QUAD, 4)},
+    **{6: (raw.TETRA, 4), 7: (raw.PYRAMID, 5), 8: (raw.WEDGE, 6), 9: (raw.HEXA, 8)},
+    **{34: (raw.LINE, 3), 35: (raw.QUAD, 9), 36: (raw.TRIANGLE, 6), 37: (raw.QUAD, 8)},
+    **{38: (raw.TETRA, 10), 39: (raw.PYRAMID, 13), 40: (raw.WEDGE, 15), 41: (raw.WEDGE, 18)},
+    **{48: (raw.HEXA, 20), 49: (raw.HEXA, 24), 50: (raw.HEXA, 27)},
+}
+_FACET_WORD = re.compile(r"facets?|boundar(y|ies)|surfaces?|lines?|edges?|mf|mt|ft")
+_FILLER_WORD = re.compile(
+    r"mesh|(sub)?domains?|cells?|volumes?|regions?|markers?|tags?|triangles?|tetra|"
+)
+
+
+def read(path: Path) -> RawMesh:
+    mesh = RawMesh(np.empty((0, 3)), [])
+    _Document(path).add_to(mesh)
+    for other in _facet_files(path):
+        facets = RawMesh(mesh.points, [])
+        try:
+            _Document(other).add_to(facets)
+        except (InputError, OSError, ValueError, LookupError, EOFError):
+            mesh.notices.append(f"{other.name} is ignored: it is damaged or for another mesh.")
+            continue
+        if marked := [block for block in facets.blocks_of(mesh.dimension - 1) if block.groups]:
+            mesh.blocks += marked
+            mesh.notices.append(f"Boundary groups were read from {other.name}.")
+    return mesh
+
+
+def companions(path: Path) -> list[Path]:
+    others = _facet_files(path)
+    heavy = [file for own in (path, *others) for file in _Document(own).heavy_files()]
+    return list(dict.fromkeys(file for file in others + heavy if file.is_file()))
+
+
+def _facet_files(path: Path) -> list[Path]:
+    """The files beside `path` whose names differ from its own by a word for boundaries."""
+
+    def words(file: Path) -> list[str]:
+        return re.split(r"[\W_]+", file.stem.lower())
+
+    def subject(file: Path) -> list[str]:
+        return [
+            w for w in words(file) if not (_FACET_WORD.fullmatch(w) or _FILLER_WORD.fullmatch(w))
+        ]
+
+    return [
+        other
+        for other in sorted(path.parent.glob(f"*{path.suffix}"))
+        if other != path
+        and other.is_file()
+        and any(map(_FACET_WORD.fullmatch, words(other)))
+        and subject(other) == subject(path)
+    ]
+
+
+class _Document:
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        try:
+            self.root = ElementTree.parse(path).getroot()
+        except ElementTree.ParseError as error:
+            raise InputError(f"{path.name} is not valid XML: {error}.", raw.EXPORT_AGAIN) from error
+
+    def heavy_files(self) -> list[Path]:
+        items = self.root.iter("DataItem")
+        return [self._heavy(item)[0] for item in items if item.get("Format") in ("HDF", "Binary")]
+
+    def add_to(self, mesh: RawMesh) -> None:
+        """A grid without a geometry or topology of its own refers to the first grid's."""
+        series = (g for g in self.root.iter("Grid") if g.get("CollectionType") == "Temporal")
+        later_steps = {step for grid in series for step in grid.findall("Grid")[1:]}
+        first: list[Block] = []
+        for grid in self.root.iter("Grid"):
+            if grid.find("Grid") is not None:
+                continue
+            nodes = self._join_points(grid, mesh)
+            if (nodes < 0).any() and grid in later_steps:
+                mesh.points_move = True
+                continue
+            if grid not in later_steps:
+                blocks = first
+                if (topology := grid.find("Topology[DataItem]")) is not None:
+                    blocks = self._blocks(topology, nodes)
+                    mesh.blocks += blocks
+                    first = first or blocks
+                ends = np.cumsum([len(block.nodes) for block in blocks])[:-1]
+                arrays = {n: np.split(v, ends) for n, v in self._attributes(grid, "Cell").items()}
+                if not any(block.groups for block in blocks):
+                    mesh.notices += add_groups(blocks, arrays)
+            for name, values in self._attributes(grid, "Node").items():
+                if len(values) == len(nodes) and (nodes >= 0).all():
+                    ordered = np.full((len(mesh.points), *values.shape[1:]), np.nan)
+                    ordered[nodes] = values
+                    mesh.fields.setdefault(name, []).append(ordered)
+
+    def _join_points(self, grid: Element, mesh: RawMesh) -> Array:
+        """For each of the grid's points, its index in the mesh, or -1."""
+        if items := grid.findall("Geometry/DataItem"):
+            geometry = grid.findall("Geometry")[0]
+            layout = geometry.get("GeometryType") or geometry.get("Type") or "XYZ"
+            if layout.upper() not in ("XY", "XYZ", "X_Y", "X_Y_Z"):
+                raise InputError(f"A {layout} grid is not supported.", "Save it as unstructured.")
+            points = np.stack([self._values(item).ravel() for item in items], axis=1)
+            points = points.reshape(-1, len(layout.replace("_", "")))
+            if not len(mesh.points):
+                mesh.points = points
+            elif not np.array_equal(points, mesh.points):
+                return find_points(points, mesh.points)
+        return np.arange(len(mesh.points))
+
+    def _blocks(self, topology: Element, nodes: Array) -> list[Block]:
+        name = (topology.get("TopologyType") or topology.get("Type") or "").lower()
+        flat = self._values(topology.findall("DataItem")[0]).astype(np.int64).ravel()
+        if name == "mixed":
+            blocks = _mixed_blocks(flat)
+        elif kind := next((k for start, k in _KINDS.items() if name.startswith(start)), None):
+            width = int(name.partition("_")[2] or topology.get("NodesPerElement") or kind.corners)
+            blocks = [Block(kind, flat.reshape(-1, width))]
+        else:
+            raise InputError(f"Cells of type {name} are not supported.", raw.USE_SUPPORTED_CELLS)
+        position = raw.Numbering(np.arange(len(nodes)) + int(topology.get("BaseOffset", 0)), "node")
+        for block in blocks:
+            block.nodes = nodes[position(block.nodes)]
+            if (block.nodes < 0).any():
+                raise InputError(
+                    "The file holds several grids with different nodes.",
+                    "Save the one to solve on in a file of its own.",
+                )
+        return blocks
+
+    def _attributes(self, grid: Element, center: str) -> dict[str, Array]:
+        return {
+            attribute.get("Name", ""): self._values(attribute.findall("DataItem")[0])
+            for attribute in grid.findall("Attribute[DataItem]")
+            if attribute.get("Center", "Node") == center and "ItemType" not in attribute.attrib
+        }
+
+    def _heavy(self, item: Element) -> tuple[Path, str]:
+        text = (item.text or "").strip()
+        file, _, dataset = text.rpartition(":") if item.get("Format") == "HDF" else (text, "", "")
+        return self.path.parent / file, dataset
+
+    def _values(self, item: Element) -> Array:
+        if reference := item.get("Reference"):
+            target = (item.text or "").strip() if reference == "XML" else reference
+            item = self.root.findall(target.replace("/Xdmf", ".", 1))[0]
+        if item.get("ItemType", "Uniform") != "Uniform":
+            raise InputError(f"{item.get('ItemType')} data are not supported.", "Save it as VTU.")
+        number_type = item.get("DataType") or item.get("NumberType") or "Float"
+        code = {"Float": "f", "UInt": "u", "UChar": "u"}.get(number_type, "i")
+        shape = [int(length) for length in item.get("Dimensions", "-1").split()]
+        if item.get("Format", "XML") == "XML":
+            dtype = float if code == "f" else np.int64
+            return np.fromstring(item.text or "", dtype=dtype, sep=" ").reshape(shape)
+        file, dataset = self._heavy(item)
+        if not file.is_file():
+            raise InputError(f"Its data file {file.name} is missing.", f"Put it at {file}.")
+        if item.get("Format") == "Binary":
+            order = ">" if item.get("Endian") == "Big" else "<"
+            stored = f"{order}{code}{item.get('Precision', 1 if 'Char' in number_type else 4)}"
+            offset = int(item.get("Seek", 0))
+            return np.fromfile(file, stored, int(np.prod(shape)), offset=offset).reshape(shape)
+        with h5py.File(file, "r") as heavy:
+            return heavy[dataset][()]
+
+
+def _mixed_blocks(flat: Array) -> list[Block]:
+    blocks, start = [], 0
+    while start < len(flat):
+        code = int(flat[start])
+        if code not in _MIXED:
+            raise InputError(f"XDMF cell type {code} is not supported.", raw.USE_SUPPORTED_CELLS)
+        kind, nodes = _MIXED[code]
+        lead = 2 if code in (1, 2) else 1  # these give their count of nodes first
+        count = raw.run_length(flat, start, lead + nodes, list(range(lead)), len(flat))
+        end = start + count * (lead + nodes)
+        blocks.append(Block(kind, flat[start:end].reshape(count, -1)[:, lead:]))
+        start = end
+    return blocks

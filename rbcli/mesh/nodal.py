@@ -1,0 +1,195 @@
+"""Read values at the nodes of a mesh from a file, into the mesh's own numbering."""
+
+import re
+from pathlib import Path
+
+import h5py
+import numpy as np
+
+from rbcli.arrays import Array
+from rbcli.errors import InputError
+from rbcli.mesh.positions import ROUNDING, find_points, padded, plane_axes
+from rbcli.mesh.read import read_raw, reading
+
+_MESH_SUFFIXES = (".vtu", ".vtk", ".xdmf", ".xmf", ".msh")
+_SAVE_AGAIN = "Save the field again, and check that the whole file was copied."
+_USE_SAME_MESH = "Interpolate the field onto the problem's mesh, and save it there."
+
+
+def read_nodal_fields(
+    path: Path,
+    field: str | None,
+    points: Array,
+    file_nodes: Array | None,
+    file_node_count: int | None,
+) -> Array:
+    """The scalar fields (fields, nodes) in a file, or in the VTU files of a folder.
+
+    `points`, `file_nodes` and `file_node_count` are those of the Mesh.
+    """
+    if path.is_dir():
+        files = [f for f in path.iterdir() if f.suffix.lower() == ".vtu" and f.name[0] != "."]
+        if not files:
+            raise InputError(
+                f"{path}: The folder has no .vtu file.", "Put one there for each field."
+            )
+        arguments = (field, points, file_nodes, file_node_count)
+        return np.concatenate(
+            [read_nodal_fields(f, *arguments) for f in sorted(files, key=_natural)]
+        )
+
+    name, values, places, corners = _load(path, field, points.shape[1])
+    try:
+        values = _as_stack(values, {len(points), file_node_count or 0}, places)
+        if places is not None:
+            source = _by_position(values, places, corners, points, file_nodes, file_node_count)
+        elif file_nodes is not None and values.shape[1] == file_node_count:
+            source = file_nodes
+        else:
+            source = np.arange(len(points))
+        values, added = values[:, source], source < 0
+        if len(bad := np.argwhere(~np.isfinite(values) & ~added)):
+            place = ", ".join(f"{x:.6g}" for x in points[bad[0, 1]])
+            row = f" in row {bad[0, 0] + 1}" if len(values) > 1 else ""
+            raise InputError(
+                f"The value at ({place}){row} is {values[tuple(bad[0])]}.",
+                "Give a finite value at every node, such as 0 where it does not matter.",
+            )
+    except InputError as error:
+        raise error.at(f"{path}, field {name!r}" if name else path) from error
+    if added.any():
+        values[:, added] = _interpolated(values[:, ~added], points[~added], points[added])
+    return values
+
+
+def _natural(path: Path) -> list[int | str]:
+    parts = re.split(r"(\d+)", path.name)
+    return [int(part) if index % 2 else part for index, part in enumerate(parts)]
+
+
+def _load(
+    path: Path, field: str | None, dimension: int
+) -> tuple[str | None, Array, Array | None, Array | None]:
+    """The field's name and values, and if the file has them, its points and which are corners."""
+    suffix = path.suffix.lower()
+    raw = read_raw(path) if suffix in _MESH_SUFFIXES else None
+    with reading(path, _SAVE_AGAIN):
+        if raw is not None:
+            name = _chosen(field, list(raw.fields), "point data")
+            if raw.points_move or (raw.dimension >= 2 and raw.dimension != dimension):
+                raise InputError(f"Field {name!r} is on another mesh.", _USE_SAME_MESH)
+            steps = np.stack([step.reshape(len(raw.points), -1) for step in raw.fields[name]])
+            corners = raw.corner_nodes() if raw.dimension >= 2 else np.arange(len(raw.points))
+            return name, steps, _in_plane(raw.points, corners, dimension), corners
+        if suffix == ".npy":
+            with path.open("rb") as file:
+                return field, np.lib.format.read_array(file, allow_pickle=False), None, None
+        if suffix not in (".h5", ".hdf5", ".hdf"):
+            raise InputError(
+                f"Fields cannot be read from the format {suffix or 'of this file'}.",
+                f"Use {', '.join(_MESH_SUFFIXES)}, .h5, .npy, or a folder of .vtu files.",
+            )
+        with h5py.File(path, "r") as file:
+            names: list[str] = []
+            file.visititems(lambda n, item: names.append(n) if hasattr(item, "shape") else None)
+            name = _chosen(field and field.strip("/"), names, "dataset")
+            values = np.asarray(file[name][()])
+            if "points" not in names or name == "points" or file["points"].ndim != 2:
+                return name, values, None, None
+            corners = np.arange(len(file["points"]))
+            if "cells" in names and file["cells"].shape[1:] == (dimension + 1,):
+                corners = np.unique(file["cells"][()])
+            return name, values, _in_plane(file["points"][()], corners, dimension), corners
+
+
+def _chosen(field: str | None, names: list[str], what: str) -> str:
+    if field is None and (len(names) == 1 or "u" in names):
+        return names[0] if len(names) == 1 else "u"
+    if field is not None and field in names:
+        return field
+    if not names:
+        raise InputError(
+            f"There is no {what}{f' {field!r}' if field else ''} in the file.",
+            "Save values at the nodes (in ParaView: Cell Data to Point Data).",
+        )
+    raise InputError(
+        f"There is no {what} {field!r}." if field else "The file holds several fields.",
+        f"Set `field` to one of: {', '.join(names[:20])}.",
+    )
+
+
+def _in_plane(places: Array, corners: Array, dimension: int) -> Array:
+    places = padded(places)
+    if not np.isfinite(places[corners]).all():
+        raise ValueError("a coordinate is not finite")
+    return places if dimension == 3 else places @ plane_axes(places[corners]).T
+
+
+def _as_stack(values: Array, lengths: set[int], places: Array | None) -> Array:
+    """(fields, nodes) from one field, a column or a stack."""
+    lengths = lengths - {0} if places is None else {len(places)}
+    shape = values.shape
+    if values.dtype.kind not in "biuf":
+        raise InputError(f"The values are of type {values.dtype}.", "Save real numbers.")
+    if values.ndim == 3 and shape[1] in lengths and shape[2] > 1:
+        raise InputError(
+            f"It has {shape[2]} components at each node.", "Save one component as a scalar field."
+        )
+    if values.ndim > 1 and shape[-1] == 1:
+        values = values[..., 0]
+    values = np.atleast_2d(values)
+    if values.ndim != 2 or values.shape[1] not in lengths or not len(values):
+        counts = " or ".join(map(str, sorted(lengths)))
+        raise InputError(
+            f"Its shape is {shape}, and the mesh has {counts} nodes.",
+            "Give one scalar for each node; for several fields, one row for each field.",
+        )
+    return values.astype(np.float64)
+
+
+def _by_position(
+    values: Array,
+    places: Array,
+    corners: Array | None,
+    points: Array,
+    file_nodes: Array | None,
+    file_node_count: int | None,
+) -> Array:
+    """For each node of the mesh, the file's node at that place, or -1 for an added node."""
+    # The known numberings come first, as only they tell the two sides of a crack apart.
+    numberings = [np.arange(len(points))] if len(places) == len(points) else []
+    if file_nodes is not None and len(places) == file_node_count:
+        numberings.append(file_nodes)
+    tolerance = ROUNDING * np.ptp(points, axis=0).min()
+    for source in numberings:
+        if np.abs(places[source] - points)[source >= 0].max() <= tolerance:
+            return source
+
+    corners = np.arange(len(places)) if corners is None else corners
+    found = find_points(points, places[corners])
+    missing = (found < 0) if file_nodes is None else (found < 0) & (file_nodes >= 0)
+    node = find_points(places[corners], points)
+    if missing.any() or (node < 0).any() or (found[node] < 0).any():
+        raise InputError(
+            f"It is on another mesh: {missing.sum()} of the problem's {len(points)} nodes are not "
+            f"in the file, and {(node < 0).sum()} of the file's are not in the problem.",
+            _USE_SAME_MESH,
+        )
+    source = np.where(found < 0, -1, corners[found])
+    scale = np.abs(values[np.isfinite(values)]).max(initial=0)
+    if not np.allclose(values[:, corners], values[:, source[node]], 0, 1e-6 * scale, True):
+        raise InputError(
+            "It has different values at nodes in the same place.",
+            "Save a continuous field, or keep the node order of the problem's mesh.",
+        )
+    return source
+
+
+def _interpolated(values: Array, known: Array, wanted: Array) -> Array:
+    """Values at the nodes added to split a cell, by a linear fit to the nearest nodes."""
+    from scipy.spatial import KDTree
+
+    _, nearest = KDTree(known).query(wanted, k=min(8, len(known)))
+    centre = known[nearest].mean(axis=1, keepdims=True)
+    slopes = (wanted[:, None] - centre) @ np.linalg.pinv(known[nearest] - centre, 1e-6)
+    return np.einsum("fwk,wk->fw", values[:, nearest], 1 / nearest.shape[1] + slopes[:, 0])

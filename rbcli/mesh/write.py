@@ -1,0 +1,206 @@
+"""Write solution fields for ParaView or NumPy, and meshes in Gmsh's format."""
+
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from itertools import count as count_from
+from pathlib import Path
+from typing import TypeAlias
+from xml.etree import ElementTree
+from xml.etree.ElementTree import Element, SubElement
+
+import h5py
+import numpy as np
+
+from rbcli.arrays import Array
+from rbcli.errors import InputError
+from rbcli.files.atomic import replacing
+from rbcli.mesh.positions import padded
+from rbcli.mesh.simplex import Group, Mesh
+
+Batch: TypeAlias = tuple[Array, Array | None]
+
+_GMSH_TYPES = {2: 1, 3: 2, 4: 4}  # by the count of nodes
+
+
+def check_fields_path(path: Path) -> None:
+    """Refuse a name that write_fields cannot use, before any work is done."""
+    if path.suffix.lower() not in (".vtu", ".xdmf", ".h5"):
+        raise InputError(
+            f"{path}: Fields cannot be written in the format {path.suffix or 'of this name'}.",
+            "End the name in .vtu or .xdmf for ParaView, or in .h5 for arrays.",
+        )
+    if path.is_dir():
+        raise InputError(f"{path} is a folder.", "Give the name of a file to write.")
+
+
+def write_fields(
+    path: Path, points: Array, cells: Array, count: int, batches: Iterable[Batch]
+) -> list[Path]:
+    """Write `count` fields, and return the files, the one to open first.
+
+    A batch is u (b, nodes) and the moved points (b, nodes, dimension) or None. Only one batch is
+    in memory at a time.
+    """
+    check_fields_path(path)
+    write = {".h5": _write_h5, ".vtu": _write_vtu, ".xdmf": _write_xdmf}[path.suffix.lower()]
+    return write(path, points, cells, count, _counted(batches, count))
+
+
+def write_mesh(path: Path, mesh: Mesh) -> None:
+    """Write Gmsh 2.2 ASCII. A group without a number that Gmsh allows is given a free one."""
+    dimension = mesh.dimension
+    regions, boundaries = _numbered(mesh.cell_groups), _numbered(mesh.facet_groups)
+    names = [
+        f'{own_dimension} {tag} "{" ".join((group.name or group.label).splitlines())}"\n'
+        for own_dimension, groups in ((dimension - 1, boundaries), (dimension, regions))
+        for tag, group in groups.items()
+        if group.name or tag != group.number
+    ]
+    # The format has one group for each element, so a cell is repeated for any further group.
+    tags, repeats = np.zeros(len(mesh.cells), dtype=np.int64), []
+    for tag, group in regions.items():
+        taken = tags[group.members] != 0
+        tags[group.members[~taken]] = tag
+        repeats.append((tag, mesh.cells[group.members[taken]]))
+    facets = [(tag, group.members) for tag, group in boundaries.items()]
+    blocks: list[tuple[int | Array, Array]] = [*facets, (tags, mesh.cells), *repeats]
+
+    with replacing(path) as temporary, temporary.open("w", encoding="utf-8", newline="\n") as file:
+        file.write("$MeshFormat\n2.2 0 8\n$EndMeshFormat\n")
+        if names:
+            file.write(f"$PhysicalNames\n{len(names)}\n{''.join(names)}$EndPhysicalNames\n")
+        file.write(f"$Nodes\n{len(mesh.points)}\n")
+        rows = np.column_stack([np.arange(len(mesh.points)) + 1, padded(mesh.points)])
+        np.savetxt(file, rows, fmt="%d %.17g %.17g %.17g")
+        file.write(f"$EndNodes\n$Elements\n{sum(len(nodes) for _, nodes in blocks)}\n")
+        written = 0
+        for physical, nodes in blocks:
+            numbers = written + 1 + np.arange(len(nodes))
+            entity = np.abs(physical) + 1
+            head = np.broadcast_arrays(numbers, _GMSH_TYPES[nodes.shape[1]], 2, physical, entity)
+            np.savetxt(file, np.column_stack([*head, nodes + 1]), fmt="%d")
+            written += len(nodes)
+        file.write("$EndElements\n")
+
+
+def _numbered(groups: list[Group]) -> dict[int, Group]:
+    taken = {abs(group.number or 0) for group in groups}
+    free = (tag for tag in count_from(1) if tag not in taken)
+    numbered: dict[int, Group] = {}
+    for group in groups:
+        numbered[group.number if group.number and group.number not in numbered else next(free)] = (
+            group
+        )
+    return numbered
+
+
+def _counted(batches: Iterable[Batch], count: int) -> Iterator[Batch]:
+    """Fail before the file is moved into place, or missing rows would be read as zeros."""
+    seen = 0
+    for batch in batches:
+        seen += len(batch[0])
+        if seen > count:
+            break
+        yield batch
+    if seen != count:
+        raise ValueError(f"expected {count} fields, but the batches hold {seen}")
+
+
+def _queries(batches: Iterable[Batch]) -> Iterator[tuple[Array, Array | None]]:
+    for fields, moved in batches:
+        for row, u in enumerate(fields):
+            yield u, None if moved is None else moved[row]
+
+
+@contextmanager
+def _new_h5(path: Path) -> Iterator[h5py.File]:
+    # Through a Python file, a full disk raises OSError; HDF5's own driver can crash on it.
+    with replacing(path) as temporary, temporary.open("w+b") as raw, h5py.File(raw, "w") as file:
+        yield file
+
+
+def _write_xml(path: Path, root: Element) -> None:
+    ElementTree.indent(root)
+    with replacing(path) as temporary:
+        ElementTree.ElementTree(root).write(temporary, encoding="utf-8", xml_declaration=True)
+
+
+def _write_h5(
+    path: Path, points: Array, cells: Array, count: int, batches: Iterable[Batch]
+) -> list[Path]:
+    with _new_h5(path) as file:
+        file["cells"] = cells
+        u = file.create_dataset("u", (count, len(points)), "f8")
+        start = 0
+        for fields, moved in batches:
+            rows = slice(start, start + len(fields))
+            u[rows] = fields
+            if moved is not None:
+                file.require_dataset("points", (count, *points.shape), "f8")[rows] = moved
+            start = rows.stop
+        if "points" not in file:
+            file["points"] = points
+    return [path]
+
+
+def _write_vtu(
+    path: Path, points: Array, cells: Array, count: int, batches: Iterable[Batch]
+) -> list[Path]:
+    import meshio
+
+    blocks = [("triangle" if cells.shape[1] == 3 else "tetra", cells)]
+    digits = max(4, len(str(count - 1)))
+    root = Element("VTKFile", type="Collection", version="0.1")
+    collection, files = SubElement(root, "Collection"), []
+    for query, (u, moved) in enumerate(_queries(batches)):
+        files.append(path if count == 1 else path.with_stem(f"{path.stem}_{query:0{digits}}"))
+        grid = meshio.Mesh(padded(points if moved is None else moved), blocks, {"u": u})
+        with replacing(files[-1]) as temporary:
+            meshio.vtu.write(str(temporary), grid)
+        SubElement(collection, "DataSet", timestep=str(query), file=files[-1].name)
+    if count == 1:
+        return files
+    _write_xml(path.with_suffix(".pvd"), root)
+    return [path.with_suffix(".pvd"), *files]
+
+
+def _write_xdmf(
+    path: Path, points: Array, cells: Array, count: int, batches: Iterable[Batch]
+) -> list[Path]:
+    # The usual name, with .h5 in place of .xdmf, may be that of the user's model.
+    heavy = path.with_name(f"{path.name.replace(':', '_')}.h5")
+    root = Element("Xdmf", Version="3.0")
+    parent = SubElement(root, "Domain")
+    if count != 1:
+        parent = SubElement(parent, "Grid", GridType="Collection", CollectionType="Temporal")
+    with _new_h5(heavy) as file:
+
+        def add(element: Element, name: str, values: Array) -> None:
+            if name not in file:
+                file[name] = values
+            SubElement(
+                element,
+                "DataItem",
+                DataType="Float" if values.dtype.kind == "f" else "Int",
+                Precision=str(values.itemsize),
+                Dimensions=" ".join(map(str, values.shape)),
+                Format="HDF",
+            ).text = f"{heavy.name}:/{name}"
+
+        cell_type, axes = ("Triangle", "XY") if cells.shape[1] == 3 else ("Tetrahedron", "XYZ")
+        for query, (u, moved) in enumerate(_queries(batches)):
+            grid = SubElement(parent, "Grid", Name=f"query_{query}", GridType="Uniform")
+            if count != 1:
+                SubElement(grid, "Time", Value=str(query))
+            size = str(len(cells))
+            topology = SubElement(grid, "Topology", TopologyType=cell_type, NumberOfElements=size)
+            add(topology, "cells", cells)
+            geometry = SubElement(grid, "Geometry", GeometryType=axes)
+            if moved is None:
+                add(geometry, "points", points)
+            else:
+                add(geometry, f"moved/{query}", moved)
+            field = SubElement(grid, "Attribute", Name="u", AttributeType="Scalar", Center="Node")
+            add(field, f"u/{query}", u)
+    _write_xml(path, root)
+    return [path, heavy]
