@@ -36,6 +36,14 @@ _KEY_PART = r"""(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')[ \t]*+"""
 _LONG_KEY = re.compile(
     rf"(?:^|[{{,])[ \t]*+\[{{0,2}}[ \t]*+(?:{_KEY_PART}\.[ \t]*+){{{MAX_TOML_DEPTH}}}", re.MULTILINE
 )
+# Valid TOML, but "meshes\new.msh" names a file with a line feed in it.
+_ESCAPED_PATH = re.compile(
+    r'^[^#\n]*?\b(?:file|vector) *= *"(?:[^"\\\n]|\\\\)*+\\[bfnrt]', re.MULTILINE
+)
+_BACKSLASH_HINT = (
+    "A backslash starts an escape inside double quotes. Write a path with forward slashes, "
+    "\"C:/meshes/part.msh\", or in single quotes, 'C:\\meshes\\part.msh'."
+)
 _TOML_HINTS = (
     ("[\u2018-\u201f\u00ab\u00bb]", 'Replace the curly quotes by straight ones, as in "text".'),
     (
@@ -43,11 +51,8 @@ _TOML_HINTS = (
         "The line has a no-break or invisible space, as pasted text often does. Retype its spaces.",
     ),
     ("[\u2212\u2013\u2014]", "Replace the typographic minus or dash by a plain -."),
-    (
-        r'=\s*"[^"]*\\',
-        "A backslash starts an escape inside double quotes. Write a path with forward slashes, "
-        "\"C:/meshes/part.msh\", or in single quotes, 'C:\\meshes\\part.msh'.",
-    ),
+    (r'=\s*"[^"]*\\', _BACKSLASH_HINT),
+    ("^```", "Delete the Markdown fence around the text."),
     (r"=\s*[-+]?\d+,\d", "Write numbers with a decimal point, not a comma: 0.5."),
     (r"[=\[,]\s*[-+]?(\.\d|\d+\.(?!\d))", "Write a digit on each side of a decimal point: 0.5."),
     (r"=\s*(?!true|false)[A-Za-z(]", 'Put text and expressions in quotes: diffusion = "k1".'),
@@ -130,7 +135,10 @@ def read_toml(path: Path, notice: Callable[[str], None] | None = None) -> dict[s
             f"{path} is larger than 1 MB, the limit for a TOML file.",
             "Check that it is the right file; meshes and matrices go in files of their own.",
         )
-    text = decode(data, path, notice=notice, remedy="save it as UTF-8")
+    guesses: list[str] = []
+    text = decode(data, path, notice=guesses.append, remedy="save it as UTF-8")
+    if guesses and notice:
+        notice(guesses[0])
     too_deep = InputError(
         f"{path} nests lists or tables more than {MAX_TOML_DEPTH} deep.", "Flatten them."
     )
@@ -141,11 +149,14 @@ def read_toml(path: Path, notice: Callable[[str], None] | None = None) -> dict[s
     except RecursionError:
         raise too_deep from None
     except tomllib.TOMLDecodeError as error:
-        raise _syntax_error(path, text, str(error)) from error
+        raise _syntax_error(path, text, str(error), bool(guesses)) from error
     except ValueError as error:  # Python's limit on the digits of an integer
         raise InputError(f"{path} has a number with too many digits.", "Shorten it.") from error
     if _nests_deeper(tables, MAX_TOML_DEPTH):
         raise too_deep
+    if escaped := _ESCAPED_PATH.search(text):
+        line = text.count("\n", 0, escaped.start()) + 1
+        raise InputError(f"{path}, line {line}: the path has a backslash.", _BACKSLASH_HINT)
     return tables
 
 
@@ -156,7 +167,7 @@ def _nests_deeper(value: object, depth: int) -> bool:
     return depth == 0 or any(_nests_deeper(item, depth - 1) for item in items)
 
 
-def _syntax_error(path: Path, text: str, message: str) -> InputError:
+def _syntax_error(path: Path, text: str, message: str, guessed: bool) -> InputError:
     lines = text.rstrip().split("\n")
     cause, _, place = message.rpartition(" (at ")
     found = re.match(r"line (\d+)", place)
@@ -170,6 +181,8 @@ def _syntax_error(path: Path, text: str, message: str) -> InputError:
             (hint for pattern, hint in _TOML_HINTS if re.search(pattern, code)),
             "Write each setting as key = value, and close every quote and bracket up to here.",
         )
+    if guessed and not line.isascii():  # a wrong code page makes up quotes and backslashes
+        remedy = f"Save the file as UTF-8. If this error stays: {remedy}"
     return InputError(
         f"{path}, line {number}: not valid TOML: {cause or message}.\n    {line.strip()[:120]}",
         remedy,

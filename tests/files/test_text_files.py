@@ -63,6 +63,8 @@ def test_what_is_not_a_text_file_is_refused(saved, tmp_path):
         ("size = .5", "digit on each side"),
         ("size = \u22121", "minus"),
         (r'file = "C:\Users\part.msh"', "forward slashes"),
+        (r'file = "meshes\new.msh"', "forward slashes"),
+        ("```toml", "Markdown"),
         ("diffusion = k1  # the \u201cinner\u201d one", "in quotes"),
         ("a = 2", "only once"),
         ("box = [1, 2", "close every quote and bracket"),
@@ -88,3 +90,13 @@ def test_a_syntax_error_names_its_line_and_remedy(saved, line, hint):
 def test_toml_limits(saved, text, cause):
     with pytest.raises(InputError, match=cause):
         read_toml(saved(text))
+
+
+def test_escaped_and_literal_backslashes_are_kept(saved):
+    text = "\n".join([r'file = "a\\new"', r"vector = 'a\new'", r'# file = "a\new"'])
+    assert read_toml(saved(text)) == {"file": r"a\new", "vector": r"a\new"}
+
+
+def test_a_syntax_error_from_a_wrong_code_page_says_so(saved):
+    with pytest.raises(InputError, match="Save the file as UTF-8"):
+        read_toml(saved('name = "表"'.encode("shift_jis")))
