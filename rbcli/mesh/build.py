@@ -13,6 +13,7 @@ from rbcli.mesh.positions import padded, plane_axes
 from rbcli.mesh.simplex import MAX_NODES, Group, Mesh
 from rbcli.mesh.split import degenerate, split_cells
 
+_LARGEST = 1e50  # products of coordinates beyond this overflow
 _FLAT = 1e-13  # a simplex's determinant, relative to the product of its edges from one corner
 
 
@@ -64,9 +65,9 @@ def _coordinates(raw: RawMesh, notice: Callable[[str], None]) -> Array:
         raise InputError(
             f"The mesh has {len(used):,} nodes, and the limit is {MAX_NODES:,}.", "Coarsen it."
         )
-    if not (finite := np.isfinite(points[used]).all(axis=1)).all():
+    if not (finite := (np.abs(points[used]) < _LARGEST).all(axis=1)).all():
         raise InputError(
-            f"Node {used[finite.argmin()] + 1}, counted from 1, has a non-finite coordinate.",
+            f"Node {used[finite.argmin()] + 1}, counted from 1, has a non-finite or huge value.",
             "Repair the mesh and export it again.",
         )
     if raw.dimension == 3:

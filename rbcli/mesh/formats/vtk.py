@@ -52,8 +52,17 @@ def read(path: Path) -> RawMesh:
             "Apply ParaView's Tetrahedralize filter, and save the result.",
         )
     blocks = [_block(cells.type, cells.data) for cells in found.cells]
+    if suffix == ".vtk":
+        _check_complete(path.read_bytes(), sum(len(block.nodes) for block in blocks))
     fields = {name: [values] for name, values in found.point_data.items()}
     return RawMesh(found.points, blocks, fields=fields, notices=add_groups(blocks, found.cell_data))
+
+
+def _check_complete(content: bytes, cells: int) -> None:
+    """From a legacy file that ends inside its cell types, meshio returns the cells so far."""
+    announced = re.search(rb"^CELL_TYPES +(\d+)", content, re.MULTILINE)
+    if announced and int(announced[1]) != cells:
+        raise EOFError(f"it announces {int(announced[1])} cells and holds {cells}")
 
 
 def _block(cell_type: str, nodes: Array) -> Block:
