@@ -1,0 +1,101 @@
+"""Case II data: loads and boundary values as vectors, from formulas or from nodal fields."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from rbcli.arrays import Array, Sparse
+from rbcli.errors import InputError
+from rbcli.expressions.tree import Expr
+from rbcli.online.pullback import measures, pull_back, quadrature, stretch
+from rbcli.online.variables import Columns, batches, describe, take
+
+Given = Mapping[str, Expr | Array]  # by key: a formula, or nodal values (1 or queries, nodes)
+
+
+@dataclass
+class Datum:
+    """A source, flux, Robin value or Dirichlet value, under its key in the problem file.
+
+    It lives on `simplices` (simplices, corners): cells, facets, or for a Dirichlet value single
+    nodes. `formula` is None where the problem file gives representative fields.
+    """
+
+    key: str
+    simplices: Array
+    formula: Expr | None
+
+    @property
+    def is_dirichlet(self) -> bool:
+        return bool(self.simplices.shape[1] == 1)
+
+
+class DatumAssembler:
+    """Turns one datum into load vectors or boundary values, without a finite element library."""
+
+    def __init__(self, datum: Datum, points: Array, mapping: list[Expr]) -> None:
+        self.datum, self.mapping, self.nodes = datum, mapping, len(points)
+        self.vertices = points[datum.simplices]
+
+    @cached_property
+    def _scatter(self) -> Sparse:
+        """(nodes, corners x simplices): from values at the quadrature points to the vector."""
+        from scipy.sparse import csr_matrix
+
+        simplices = self.datum.simplices
+        count, corners = simplices.shape
+        weights = np.ones(count) if corners == 1 else measures(self.vertices) / corners
+        entries = quadrature(corners)[:, :, None] * weights  # (point, corner, simplex)
+        rows = np.broadcast_to(simplices.T, entries.shape)
+        columns = np.broadcast_to(np.arange(corners * count).reshape(corners, 1, count), rows.shape)
+        shape = (self.nodes, corners * count)
+        return csr_matrix((entries.ravel(), (rows.ravel(), columns.ravel())), shape=shape)
+
+    def vectors(self, given: Expr | Array, values: Columns, count: int) -> Array:
+        """(count, nodes)."""
+        result = np.empty((count, self.nodes))
+        for rows in batches(count, 200_000 / max(1, self.datum.simplices.size)):
+            size, part = rows.stop - rows.start, take(values, rows)
+            mine = given if isinstance(given, Expr) or len(given) == 1 else given[rows]
+            field = self._field(mine, part, size)
+            result[rows] = (self._scatter @ field.reshape(size, -1).T).T
+        bad = ~np.isfinite(result).all(axis=1)
+        if bad.any():
+            raise InputError(
+                f"{self.datum.key} is not finite at {describe(values, int(bad.argmax()))}.",
+                "Look for a division by zero, or a root or logarithm of a negative number.",
+            )
+        return result
+
+    def _field(self, given: Expr | Array, values: Columns, count: int) -> Array:
+        simplices = self.datum.simplices
+        kind = "nodal" if self.datum.is_dirichlet else "density"
+        if isinstance(given, Expr):
+            return pull_back(kind, [given], self.vertices, self.mapping, values, count)
+        field = quadrature(simplices.shape[1]) @ given[:, simplices.T]
+        if self.mapping and kind == "density":
+            field = field * stretch(self.vertices, self.mapping, values)[:, None]
+        return np.broadcast_to(field, (count, *simplices.T.shape))
+
+
+class DataAssembler:
+    """All data of a problem. Loads hold f, h_N and r_R only, never the lifting."""
+
+    def __init__(self, data: list[Datum], points: Array, mapping: list[Expr]) -> None:
+        self.parts = {datum.key: DatumAssembler(datum, points, mapping) for datum in data}
+        self.nodes = len(points)
+
+    def each(self, dirichlet: bool, given: Given, values: Columns, count: int) -> dict[str, Array]:
+        """The vectors (count, nodes) of each load, or of each Dirichlet value."""
+        found = {}
+        for key, part in self.parts.items():
+            source = given.get(key, part.datum.formula)
+            if part.datum.is_dirichlet == dirichlet and source is not None:
+                found[key] = part.vectors(source, values, count)
+        return found
+
+    def total(self, dirichlet: bool, given: Given, values: Columns, count: int) -> Array:
+        zero = np.zeros((count, self.nodes))
+        return sum(self.each(dirichlet, given, values, count).values(), zero)

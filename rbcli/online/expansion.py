@@ -1,0 +1,133 @@
+"""The coefficient functions of an affine system: from parameters to the weight of each block."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from rbcli.arrays import Array
+from rbcli.expressions.evaluate import Program
+from rbcli.expressions.tree import Expr
+from rbcli.online.pullback import pull_back
+from rbcli.online.variables import Columns, Variable
+
+ROLES = ("operator", "load", "dirichlet", "output")
+EIM_SAFETY = 2.0
+
+
+@dataclass
+class Interpolant:
+    """The online part of EIM for one field (Barrault, Maday, Nguyen and Patera, 2004).
+
+    The field is evaluated on `vertices` (points, corners, dimension), and point p keeps its
+    component `components[p]`. The first `size` points are the pivots, and `weights` (size, size)
+    turns their values into block weights. The others are probes: the pivots that would have come
+    next. `at_probes` (size, probes) holds the basis there, so that a query sees its own error.
+    `error` and `probe_error` are the largest field error and probe error on held-out parameters.
+    """
+
+    kind: str
+    entries: list[Expr]
+    vertices: Array
+    components: Array
+    weights: Array
+    at_probes: Array
+    error: float
+    probe_error: float
+
+    @property
+    def size(self) -> int:
+        return len(self.weights)
+
+    def evaluate(self, mapping: list[Expr], values: Columns, count: int) -> tuple[Array, Array]:
+        """Block weights (count, size) and the estimated field error (count,)."""
+        found = pull_back(self.kind, self.entries, self.vertices, mapping, values, count)
+        found = found[:, self.components, np.arange(len(self.components))]
+        weights = found[:, : self.size] @ self.weights
+        missed = np.abs(found[:, self.size :] - weights @ self.at_probes).max(axis=1, initial=0)
+        return weights, EIM_SAFETY * self.error * np.maximum(1, missed / self.probe_error)
+
+
+@dataclass
+class Term:
+    """factor(k) times one block, or times an interpolant's blocks. `role` is one of ROLES."""
+
+    role: str
+    factor: Expr
+    interpolant: Interpolant | None = None
+
+    @property
+    def size(self) -> int:
+        return self.interpolant.size if self.interpolant else 1
+
+
+@dataclass
+class Weights:
+    """Block weights for a batch of queries; every array has one row a query.
+
+    `operator` is the paper's Theta^a. `load` is Theta^f, or the source coordinates a in Case II;
+    `dirichlet` likewise, or the boundary coordinates b. `eim_errors` has one column an interpolant.
+    `inside` says which queries lie in the parameter ranges.
+    """
+
+    operator: Array
+    load: Array
+    dirichlet: Array
+    output: Array
+    eim_errors: Array
+    inside: Array
+
+    def __len__(self) -> int:
+        return len(self.inside)
+
+    def __getitem__(self, rows: slice | Array | list[int]) -> "Weights":
+        return Weights(*(array[rows] for array in vars(self).values()))
+
+
+@dataclass
+class Expansion:
+    """`terms` are sorted by role. In Case II there are no load or Dirichlet terms."""
+
+    parameters: list[Variable]
+    terms: list[Term]
+    mapping: list[Expr] = field(default_factory=list)
+
+    @cached_property
+    def _factors(self) -> Program:
+        return Program([term.factor for term in self.terms])
+
+    @cached_property
+    def _columns(self) -> list[slice]:
+        sizes = [sum(term.size for term in self.terms if term.role == role) for role in ROLES]
+        ends = np.cumsum([0, *sizes]).tolist()
+        return [slice(ends[i], ends[i + 1]) for i in range(len(ROLES))]
+
+    @cached_property
+    def interpolated(self) -> list[Term]:
+        return [term for term in self.terms if term.interpolant]
+
+    @property
+    def operator_parameters(self) -> list[Variable]:
+        """The parameters that change the operator."""
+        formulas = []
+        for term in self.terms:
+            if term.role == "operator":
+                formulas.append(term.factor)
+                formulas += [*term.interpolant.entries, *self.mapping] if term.interpolant else []
+        return [p for p in self.parameters if any(p.name in f.names for f in formulas)]
+
+    def weights(self, values: Columns, count: int, inside: Array | None = None) -> Weights:
+        table = self._factors.columns(values, count)
+        errors = np.empty((count, len(self.interpolated)))
+        if self.interpolated:
+            parts, found = [], 0
+            for term, factor in zip(self.terms, table.T, strict=True):
+                parts.append(factor[:, None])
+                if term.interpolant:
+                    weights, error = term.interpolant.evaluate(self.mapping, values, count)
+                    parts[-1], errors[:, found] = parts[-1] * weights, np.abs(factor) * error
+                    found += 1
+            table = np.hstack(parts)
+        operator, load, dirichlet, output = (table[:, columns] for columns in self._columns)
+        inside = np.ones(count, bool) if inside is None else inside
+        return Weights(operator, load, dirichlet, output, errors, inside)

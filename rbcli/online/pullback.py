@@ -1,0 +1,136 @@
+"""Coefficients and data on simplices, pulled back from the moved mesh to the mesh as given.
+
+The map moves the nodes and each simplex takes its own Jacobian J, so the pulled-back problem is
+exactly the finite element problem on the moved mesh. Offline this runs on every simplex; online,
+on EIM's pivots alone.
+"""
+
+from collections.abc import Mapping, Sequence
+from math import factorial
+from typing import Any
+
+import numpy as np
+
+from rbcli.arrays import Array
+from rbcli.expressions.evaluate import compiled
+from rbcli.expressions.tree import COORDINATES, Expr
+
+Matrix = list[list[Any]]  # small, with a (samples, simplices) array in each entry
+
+
+def quadrature(corners: int) -> Array:
+    """Barycentric points (corners, corners) of the equal-weight rule that is exact to degree 2."""
+    if corners == 1:
+        return np.ones((1, 1))
+    far = (1 - 1 / np.sqrt(corners + 1)) / corners
+    return far + (1 - corners * far) * np.eye(corners)
+
+
+def _at(coordinates: Sequence[Array], values: Mapping[str, Array]) -> dict[str, Array]:
+    """Samples on the first axis, and points of shape (1 or samples, corners, simplices)."""
+    spread = {name: column[:, None, None] for name, column in values.items()}
+    return spread | dict(zip(COORDINATES, coordinates, strict=False))
+
+
+def _moved(vertices: Array, mapping: Sequence[Expr], values: Mapping[str, Array]) -> list[Array]:
+    given = list(np.ascontiguousarray(vertices.T)[:, None])
+    if not mapping:
+        return given
+    return list(np.broadcast_arrays(*compiled(*mapping)(_at(given, values)), given[0])[:-1])
+
+
+def move(points: Array, mapping: Sequence[Expr], values: Mapping[str, Array], count: int) -> Array:
+    """The physical positions (count, points, dimension) of mesh points."""
+    moved = np.stack([axis[:, 0] for axis in _moved(points[:, None], mapping, values)], axis=-1)
+    return np.broadcast_to(moved, (count, *points.shape))
+
+
+def _edges(coordinates: Sequence[Array]) -> Matrix:
+    """Column j is the edge from corner 0 to corner j + 1."""
+    return [[axis[:, j] - axis[:, 0] for j in range(1, axis.shape[1])] for axis in coordinates]
+
+
+def _product(left: Matrix, right: Matrix) -> Matrix:
+    inner = range(len(right))
+    return [
+        [
+            sum((row[k] * right[k][j] for k in inner[1:]), row[0] * right[0][j])
+            for j in range(len(right[0]))
+        ]
+        for row in left
+    ]
+
+
+def _transposed(matrix: Matrix) -> Matrix:
+    return [list(column) for column in zip(*matrix, strict=True)]
+
+
+def _adjugate(m: Matrix) -> Matrix:
+    if len(m) == 1:
+        return [[1.0]]
+    if len(m) == 2:
+        return [[m[1][1], -m[0][1]], [-m[1][0], m[0][0]]]
+    others = ((1, 2), (2, 0), (0, 1))
+    return [[m[a][c] * m[b][d] - m[a][d] * m[b][c] for a, b in others] for c, d in others]
+
+
+def _volume(edges: Matrix) -> Array:
+    """Of the parallelepiped on the edges: signed for a cell, unsigned for a facet."""
+    if len(edges) > len(edges[0]):
+        return np.sqrt(_volume(_product(_transposed(edges), edges)))
+    return _product(edges[:1], [row[:1] for row in _adjugate(edges)])[0][0]
+
+
+def measures(vertices: Array) -> Array:
+    """Length, area or volume of simplices (simplices, corners, dimension)."""
+    return np.abs(_volume(_edges(_moved(vertices, (), {}))))[0] / factorial(vertices.shape[1] - 1)
+
+
+def stretch(vertices: Array, mapping: Sequence[Expr], values: Mapping[str, Array]) -> Array:
+    """det J of each simplex, (1 or samples, simplices). It is negative where the map folds."""
+    given, moved = _moved(vertices, (), {}), _moved(vertices, mapping, values)
+    return _volume(_edges(moved)) / _volume(_edges(given))
+
+
+def pull_back(
+    kind: str,
+    entries: Sequence[Expr],
+    vertices: Array,
+    mapping: Sequence[Expr],
+    values: Mapping[str, Array],
+    count: int,
+) -> Array:
+    """A field of shape (count, components, simplices), for `count` samples in `values`.
+
+    kind "diffusion": the cell mean, which is all that P1 stiffness sees, of det J J^-1 A J^-T. It
+        has one component if it is scalar, else the matrix row by row.
+    kind "density": det J times the value at each quadrature point.
+    kind "nodal": the value at simplices of one corner.
+    """
+    corners, simplices = vertices.shape[1], len(vertices)
+    spatial = any(entry.is_spatial for entry in entries)
+    moved = _moved(vertices, mapping, values) if spatial or (mapping and kind != "nodal") else []
+    rule = quadrature(corners)
+    points = [rule @ axis for axis in moved] if spatial else []
+    found = compiled(*entries)(_at(points, values))
+    with np.errstate(all="ignore"):
+        if kind != "diffusion":
+            result = found[0]
+            if mapping and kind == "density":
+                result = result * stretch(vertices, mapping, values)[:, None]
+            return np.broadcast_to(result, (count, corners, simplices))
+        means = [entry.mean(axis=1) if np.ndim(entry) else entry for entry in found]
+        if mapping:
+            means = _pulled_tensor(means, _edges(_moved(vertices, (), {})), _edges(moved))
+    return np.stack([np.broadcast_to(entry, (count, simplices)) for entry in means], axis=1)
+
+
+def _pulled_tensor(entries: list[Any], given: Matrix, moved: Matrix) -> list[Any]:
+    size = len(given)
+    scaled_inverse = _product(given, _adjugate(moved))  # J^-1 times the moved volume
+    factor = 1 / (_volume(given) * _volume(moved))
+    if len(entries) == 1:
+        left, factor = scaled_inverse, factor * entries[0]
+    else:
+        left = _product(scaled_inverse, [entries[i * size : (i + 1) * size] for i in range(size)])
+    return [factor * entry for row in _product(left, _transposed(scaled_inverse)) for entry in row]

@@ -1,0 +1,87 @@
+"""Parameters and data variables: their ranges, and samples from them."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from rbcli.arrays import Array
+
+Columns = dict[str, Array]  # one (samples,) array a variable
+MAX_CORNERS = 256
+
+
+@dataclass
+class Variable:
+    name: str
+    low: float
+    high: float
+    reference: float
+    log: bool = False
+
+    def from_unit(self, unit: Array, uniform: bool = False) -> Array:
+        """Map [0, 1] onto the range, by the variable's scale unless `uniform`."""
+        if self.log and not uniform:
+            values = self.low * (self.high / self.low) ** unit
+        else:
+            values = self.low + (self.high - self.low) * unit
+        return np.where(unit == 1, self.high, values.clip(self.low, self.high))
+
+    def to_unit(self, values: Array) -> Array:
+        if self.high == self.low:
+            return np.full(np.shape(values), 0.5)
+        if self.log:  # an extrapolated value may not be positive
+            return np.log(np.maximum(values / self.low, 1e-300)) / np.log(self.high / self.low)
+        return (values - self.low) / (self.high - self.low)
+
+    def contains(self, values: Array) -> Array:
+        return (values >= self.low) & (values <= self.high)
+
+
+def stream(seed: int, purpose: str) -> np.random.Generator:
+    """Random numbers of their own for each purpose: test samples are never training samples."""
+    return np.random.default_rng([seed, *purpose.encode()])
+
+
+def draw(
+    variables: Sequence[Variable], count: int, rng: np.random.Generator, uniform: bool = False
+) -> Columns:
+    unit = rng.random((count, len(variables)))
+    return {v.name: v.from_unit(unit[:, i], uniform) for i, v in enumerate(variables)}
+
+
+def cover(variables: Sequence[Variable], count: int, rng: np.random.Generator) -> Columns:
+    """The reference, the corners of the box (in up to half of the samples), then random points.
+
+    A tenth of the random coordinates lie on a face, where errors tend to peak.
+    """
+    dimension = len(variables)
+    unit = (rng.random((count, dimension)) * 1.1 - 0.05).clip(0, 1)
+    room = min(MAX_CORNERS, count // 2)
+    if 2**dimension <= room:
+        unit[1 : 1 + 2**dimension] = (np.arange(2**dimension)[:, None] >> np.arange(dimension)) & 1
+    else:
+        unit[1 : 1 + room // 2] = rng.integers(0, 2, (room // 2, dimension))
+        unit[1:3] = np.arange(len(unit[1:3]))[:, None]
+    columns = {v.name: v.from_unit(unit[:, i]) for i, v in enumerate(variables)}
+    for variable in variables:
+        columns[variable.name][0] = variable.reference
+    return columns
+
+
+def reference_of(variables: Sequence[Variable]) -> Columns:
+    return {variable.name: np.array([variable.reference]) for variable in variables}
+
+
+def take(columns: Mapping[str, Array], rows: slice | Array | list[int]) -> Columns:
+    return {name: column[rows] for name, column in columns.items()}
+
+
+def describe(columns: Mapping[str, Array], row: int) -> str:
+    """One sample as text for a message."""
+    return ", ".join(f"{name} = {column[row]:.6g}" for name, column in columns.items()) or "any k"
+
+
+def batches(count: int, size: float) -> list[slice]:
+    step = max(1, int(size))
+    return [slice(start, min(start + step, count)) for start in range(0, count, step)]

@@ -1,0 +1,192 @@
+"""The tables and keys of a problem file, and its errors in the user's terms."""
+
+import typing
+from typing import Annotated, Any, Self
+
+from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
+
+from rbcli.errors import InputError
+from rbcli.expressions.parse import suggestion
+from rbcli.problem import settings
+from rbcli.problem.shapes import Number, Shape
+
+Formula = Any  # a number or a string; checked where it is parsed, which knows the key
+
+
+class Table(BaseModel):
+    model_config = ConfigDict(extra="forbid")
+
+    def _at_most_one(self, *keys: str) -> list[str]:
+        given = [key for key in keys if getattr(self, key) is not None]
+        if len(given) > 1:
+            raise ValueError(f"has both {given[0]} and {given[1]}; keep one of them")
+        return given
+
+
+class VariableTable(Table):
+    range: tuple[Number, Number]
+    reference: Number | None = None
+    scale: typing.Literal["linear", "log"] = "linear"
+
+    @model_validator(mode="before")
+    @classmethod
+    def _from_range(cls, value: Any) -> Any:
+        if not isinstance(value, list | dict):
+            raise ValueError("needs a range such as [0.1, 10]; a constant belongs in [definitions]")
+        return {"range": value} if isinstance(value, list) else value
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        low, high = self.range
+        if low > high:
+            raise ValueError("the range runs backwards; write [low, high]")
+        if self.scale == "log" and low <= 0:
+            raise ValueError('a "log" scale needs a positive range; use "linear"')
+        if self.reference is not None and not low <= self.reference <= high:
+            raise ValueError("the reference lies outside the range; move it inside")
+        return self
+
+
+class MeshTable(Table):
+    file: str | None = None
+    box: tuple[list[Number], list[Number]] | None = None
+    nodes: list[Annotated[int, Field(ge=2)]] | None = None
+    size: settings.Positive | None = None
+    shapes: list[Shape] = []
+    fallback: str | None = None
+
+    @model_validator(mode="after")
+    def _one_kind(self) -> Self:
+        self._at_most_one("file", "box")
+        self._at_most_one("nodes", "size")
+        self._at_most_one("file", "nodes")
+        if self.shapes and (self.file or not self.size):
+            raise ValueError("shapes are meshed with a size, not with file or nodes")
+        if not (self.file or (self.box and (self.nodes or self.size)) or self.shapes):
+            raise ValueError("give file, or box with nodes, or box with size and shapes")
+        return self
+
+
+class EquationTable(Table):
+    diffusion: Formula = None
+    reaction: Formula = None
+    source: Formula = None
+
+
+class SelectorTable(Table):
+    group: Any = None
+    where: Formula = None
+
+    @model_validator(mode="after")
+    def _one_selector(self) -> Self:
+        self._at_most_one("group", "where")
+        groups = self.group if isinstance(self.group, list) else [self.group]
+        if self.group is not None and not (groups and all(type(g) in (int, str) for g in groups)):
+            raise ValueError("group is a name, a number, or a list of those")
+        return self
+
+
+class RegionTable(SelectorTable, EquationTable):
+    pass
+
+
+class RobinTable(Table):
+    coefficient: Formula
+    value: Formula = 0
+
+
+class BoundaryTable(SelectorTable):
+    dirichlet: Formula = None
+    flux: Formula = None
+    robin: RobinTable | None = None
+
+    @model_validator(mode="after")
+    def _one_condition(self) -> Self:
+        self._at_most_one("dirichlet", "flux", "robin")
+        return self
+
+
+class OutputTable(Table):
+    mean: str | None = None
+    integral: str | None = None
+    point: list[Formula] | None = None
+    vector: str | None = None
+    variable: str | None = None
+
+    @model_validator(mode="after")
+    def _one_kind(self) -> Self:
+        if not self._at_most_one("mean", "integral", "point", "vector"):
+            raise ValueError("give one of mean, integral, point or vector")
+        return self
+
+
+class MapTable(Table):
+    x: Formula = "x"
+    y: Formula = "y"
+    z: Formula = None
+
+
+class FileTable(Table):
+    file: str
+    variable: str | None = None
+
+
+class ImportedTable(FileTable):
+    coefficient: Formula = 1
+
+
+class Document(Table):
+    name: str | None = None
+    description: str = ""
+    parameters: dict[str, VariableTable] = {}
+    data: dict[str, VariableTable] = {}
+    definitions: dict[str, Formula] = {}
+    mesh: MeshTable | None = None
+    equation: EquationTable = EquationTable()
+    region: dict[str, RegionTable] = {}
+    boundary: dict[str, BoundaryTable] = {}
+    output: dict[str, OutputTable] = {}
+    map: MapTable | None = None
+    operator: list[ImportedTable] = []
+    load: list[ImportedTable] = []
+    mass: FileTable | None = None
+    eim: settings.EimSettings = settings.EimSettings()
+    modes: settings.ModesSettings = settings.ModesSettings()
+    snapshots: settings.SnapshotsSettings = settings.SnapshotsSettings()
+    greedy: settings.GreedySettings = settings.GreedySettings()
+    pod: settings.PodSettings = settings.PodSettings()
+    train: settings.TrainSettings = settings.TrainSettings()
+    eval: settings.EvalSettings = settings.EvalSettings()
+
+
+STAGE_TABLES = ("eim", "modes", "snapshots", "greedy", "pod", "train", "eval")
+
+
+def validate(content: dict[str, Any]) -> Document:
+    try:
+        return Document.model_validate(content)
+    except ValidationError as error:
+        # A misspelt key also makes the right one missing: the misspelling is the better message.
+        first = min(error.errors(), key=lambda found: found["type"] != "extra_forbidden")
+        place = first["loc"]
+        key = "".join(f"[{p + 1}]" if isinstance(p, int) else f".{p}" for p in place).lstrip(".")
+        if first["type"] == "extra_forbidden":
+            remedy = suggestion(str(place[-1]), _keys_at(place[:-1]), "keys here")
+            raise InputError(f"{key}: unknown key '{place[-1]}'.", remedy) from error
+        if first["type"] == "missing":
+            raise InputError(f"{key} is missing.", "Add it.") from error
+        cause = first["msg"].removeprefix("Value error, ")
+        if first["type"] in ("model_type", "dict_type"):
+            cause = "should be a table"
+        remedy = "" if first["type"] == "value_error" else f"Replace {first['input']!r:.80}."
+        raise InputError(f"{key}: {cause}.", remedy) from error
+
+
+def _keys_at(place: tuple[int | str, ...]) -> list[str]:
+    hint: Any = Document
+    for part in place:
+        is_model = isinstance(hint, type) and issubclass(hint, BaseModel)
+        hint = hint.model_fields[part].annotation if is_model else typing.get_args(hint)[-1]
+        if type(None) in typing.get_args(hint):
+            hint = typing.get_args(hint)[0]
+    return list(hint.model_fields)

@@ -1,0 +1,1 @@
+"""Sparse solvers for symmetric positive definite systems."""

@@ -1,0 +1,119 @@
+"""Conjugate gradients, preconditioned by algebraic multigrid."""
+
+from functools import cached_property
+
+import numpy as np
+import pyamg
+from pyamg.relaxation.relaxation import gauss_seidel
+from scipy.linalg import pinvh
+
+from rbcli.arrays import Array, Sparse
+from rbcli.errors import SolverError
+from rbcli.solvers.direct import Solve, not_positive_definite
+
+TOLERANCE = 1e-12
+MAX_ITERATIONS = 1000
+
+
+class Multigrid:
+    """Coarsens the reference matrix once; other matrices reuse its prolongations."""
+
+    name = "amg"
+
+    def __init__(self, reference: Sparse, planar: bool) -> None:
+        # Classical coarsening converges fastest in 2D; in 3D its coarse matrices fill in.
+        if planar:
+            strength = ("classical", {"theta": 0.25, "norm": "min"})
+            levels = pyamg.ruge_stuben_solver(
+                reference, strength, ("RS", {"second_pass": True}), max_coarse=200
+            ).levels
+        else:
+            smooth = ("jacobi", {"weighting": "local", "omega": 1.6})  # needs no random vector
+            levels = pyamg.smoothed_aggregation_solver(
+                reference, smooth=smooth, improve_candidates=None, max_coarse=200
+            ).levels
+        self._transfers = [(level.P.tocsr(), level.P.T.tocsr()) for level in levels[:-1]]
+        self._reference = _Hierarchy([level.A.tocsr() for level in levels], self._transfers)
+        self._source = reference
+
+    def factorise(self, matrix: Sparse) -> Solve:
+        if matrix is self._source:
+            return self._reference.solve
+        matrices = [matrix]
+        for prolong, restrict in self._transfers:
+            matrices.append((restrict @ (matrices[-1] @ prolong)).tocsr())
+        return _Hierarchy(matrices, self._transfers).solve
+
+    def dual_norm(self, functional: Array) -> float:
+        """An upper limit of |f|_{X^-1}: a rough solve, plus the most that its residual can add."""
+        matrix = self._source
+        rough = self._reference.iterate(functional, None, 1e-3)
+        image = matrix @ rough
+        rest = functional - image
+        tail = np.sqrt(rest @ (rest / matrix.diagonal()) / self._lowest_eigenvalue)
+        return float(np.sqrt(max(rough @ image, 0.0)) + tail)
+
+    @cached_property
+    def _lowest_eigenvalue(self) -> float:
+        """Of the diagonally scaled reference matrix, by inverse iteration, halved for safety."""
+        diagonal = self._source.diagonal()
+        vector = np.random.default_rng(0).random(len(diagonal))
+        for _ in range(3):
+            vector = self._reference.iterate(diagonal * vector, None, 1e-2)
+            vector /= np.abs(vector).max()
+        return float(vector @ (self._source @ vector) / (vector @ (diagonal * vector))) / 2
+
+
+class _Hierarchy:
+    def __init__(self, matrices: list[Sparse], transfers: list[tuple[Sparse, Sparse]]) -> None:
+        if not (matrices[0].diagonal() > 0).all():
+            raise not_positive_definite()
+        self.matrices, self.transfers = matrices, transfers
+        small = matrices[-1].shape[0] <= 2000  # coarsening stalls on a nearly diagonal matrix
+        self.coarse = pinvh(matrices[-1].toarray()) if small else None
+
+    def cycle(self, rhs: Array, level: int = 0) -> Array:
+        """One V-cycle. Sweeping forward, then backward, keeps it symmetric."""
+        matrix, last = self.matrices[level], level == len(self.transfers)
+        if last and self.coarse is not None:
+            return self.coarse @ rhs
+        result = np.zeros_like(rhs)
+        gauss_seidel(matrix, result, rhs, sweep="forward")
+        if not last:
+            prolong, restrict = self.transfers[level]
+            result += prolong @ self.cycle(restrict @ (rhs - matrix @ result), level + 1)
+        gauss_seidel(matrix, result, rhs, sweep="backward")
+        return result
+
+    def iterate(self, rhs: Array, guess: Array | None, tolerance: float) -> Array:
+        """Stop when the preconditioned residual, about the energy error, is small beside u."""
+        matrix = self.matrices[0]
+        if not rhs.any():
+            return np.zeros_like(rhs)
+        solution = np.zeros_like(rhs) if guess is None else guess.copy()
+        residual = rhs - matrix @ solution
+        direction = self.cycle(residual)
+        size = residual @ direction
+        for _ in range(MAX_ITERATIONS):
+            if 0 <= size <= tolerance**2 * abs(rhs @ solution):
+                return solution
+            image = matrix @ direction
+            curvature = direction @ image
+            if not (curvature > 0 and size > 0):
+                raise not_positive_definite()
+            solution += size / curvature * direction
+            residual -= size / curvature * image
+            smoothed = self.cycle(residual)
+            size, previous = residual @ smoothed, size
+            direction *= size / previous
+            direction += smoothed
+        raise SolverError(
+            f"Conjugate gradients did not converge in {MAX_ITERATIONS} iterations.",
+            "Use --solver scipy or --solver cholmod, which factorise the matrix.",
+        )
+
+    def solve(self, rows: Array, guess: Array | None) -> Array:
+        result = np.empty(rows.shape)
+        for index, row in enumerate(rows):
+            result[index] = self.iterate(row, None if guess is None else guess[index], TOLERANCE)
+        return result

@@ -1,0 +1,99 @@
+"""Choose a method for a family of matrices, and count the work that it does."""
+
+from importlib.util import find_spec
+from typing import Any
+
+import numpy as np
+from scipy.linalg import eigh_tridiagonal
+
+from rbcli.arrays import Array, Sparse
+from rbcli.errors import InputError, SolverError
+from rbcli.solvers.direct import Banded, Cholmod, SuperLU
+
+SOLVERS = ("auto", "scipy", "amg", "cholmod")
+
+
+def choose_method(reference: Sparse, name: str, scalar: bool) -> Any:
+    """`scalar` says that the matrix is a scalar PDE's, which is what the multigrid is tuned for."""
+    if name not in SOLVERS:
+        raise InputError(f"Unknown solver '{name}'.", f"Choose one of {', '.join(SOLVERS)}.")
+    if name == "cholmod":
+        return Cholmod()
+    size, band = reference.shape[0], Banded(reference)
+    planar = band.width**2 <= 16 * size and reference.nnz <= (9 if scalar else 50) * size
+    if name != "amg" and size * band.width**2 <= (3e8 if planar else 3e9):
+        return band
+    if name == "auto":
+        if find_spec("cvxopt") and (size <= (400_000 if planar else 40_000) or not scalar):
+            return Cholmod()
+        name = "amg" if size > (60_000 if planar else 8_000) * (1 if scalar else 8) else "scipy"
+    if name == "scipy":
+        return SuperLU()
+    from rbcli.solvers.multigrid import Multigrid
+
+    return Multigrid(reference, planar)
+
+
+class Solver:
+    """Solves with the inner product X, which is factorised once, and with matrices like it.
+
+    Vectors are the rows of (count, unknowns) arrays.
+    """
+
+    def __init__(self, product: Sparse, name: str = "auto", scalar: bool = True) -> None:
+        self.product = product
+        self.method = choose_method(product, name, scalar)
+        self.exact = self.method.name != "amg"
+        self._riesz = self.method.factorise(product)
+        self.factorisations, self.back_substitutions = 1, 0
+
+    def riesz(self, functionals: Array) -> Array:
+        """The representers X^-1 f."""
+        self.back_substitutions += len(functionals)
+        return self._riesz(functionals, None) if len(functionals) else functionals.copy()
+
+    def solve(self, matrix: Sparse, rhs: Array, guess: Array | None = None) -> Array:
+        """One solution of `matrix`."""
+        self.factorisations += 1
+        self.back_substitutions += 1
+        return self.method.factorise(matrix)(rhs[None], None if guess is None else guess[None])[0]
+
+    def dual_norms(self, functionals: Array) -> Array:
+        """|f|_{X^-1} of each row; from above where the solver is iterative."""
+        if self.exact:
+            return np.sqrt(np.abs(np.einsum("ij,ij->i", functionals, self.riesz(functionals))))
+        return np.array([self.method.dual_norm(row) for row in functionals])
+
+    def extreme_eigenvalues(self, matrix: Sparse, tolerance: float = 1e-3) -> tuple[float, float]:
+        """The ends of the spectrum of (matrix, X), by Lanczos, widened by the Ritz residuals.
+
+        It stops when the end of larger magnitude has settled to `tolerance`, and the other to ten
+        times that, on the same scale.
+        """
+        size = matrix.shape[0]
+        vector = np.random.default_rng(0).standard_normal(size) / np.sqrt(self.product.diagonal())
+        vector /= np.sqrt(vector @ (self.product @ vector))
+        previous, diagonal, beside = np.zeros(size), [], [0.0]
+        for step in range(1, 301):
+            image = matrix @ vector
+            diagonal.append(vector @ image)
+            following = self.riesz(image[None])[0] - diagonal[-1] * vector - beside[-1] * previous
+            beside.append(np.sqrt(abs(following @ (self.product @ following))))
+            values, vectors = eigh_tridiagonal(np.array(diagonal), np.array(beside[1:-1]))
+            ends, margins = values[[0, -1]], beside[-1] * np.abs(vectors[-1, [0, -1]])
+            scale = np.abs(ends).max()
+            settled = margins <= tolerance * scale * np.where(np.abs(ends) == scale, 1, 10)
+            if beside[-1] <= 1e-12 * scale or (step >= 15 and settled.all()):
+                break
+            previous, vector = vector, following / beside[-1]
+        return float(ends[0] - margins[0]), float(ends[1] + margins[1])
+
+
+def is_positive_definite(matrix: Sparse) -> bool:
+    """Whether a Cholesky factorisation goes through, which proves it up to rounding."""
+    try:
+        name = "cholmod" if matrix.shape[0] > 20_000 and find_spec("cvxopt") else "scipy"
+        choose_method(matrix, name, scalar=False).factorise(matrix)
+    except SolverError:
+        return False
+    return True

@@ -1,0 +1,88 @@
+"""What each artifact holds. These field names are the stored format: see docs/format.md."""
+
+from dataclasses import dataclass
+
+from rbcli.arrays import Array
+from rbcli.mesh.select import Selections
+from rbcli.mesh.simplex import Mesh
+from rbcli.online.reduced import ReducedModel
+from rbcli.reduction.loop import Decay
+from rbcli.reduction.samples import Queries
+from rbcli.store.codec import Lazy
+from rbcli.truth.affine import Interpolation
+from rbcli.truth.imported import Matrices
+
+
+@dataclass
+class MeshContent:
+    """`source` is the problem file relative to the store, or None for a built-in problem.
+
+    `files` maps the files that it names, relative to itself, to their SHA-256. `stacks` holds the
+    user's representative fields, in the order of `Problem.stacks`.
+    """
+
+    problem_name: str
+    problem_text: str
+    source: str | None
+    files: dict[str, str]
+    mesh: Lazy[Mesh | None]
+    selections: Lazy[Selections | None]
+    stacks: Lazy[list[Array]]
+    matrices: Lazy[Matrices | None]
+
+
+@dataclass
+class EimContent:
+    """One entry for each interpolated term. `held_out` goes with the sizes in `decays`."""
+
+    interpolations: Lazy[list[Interpolation]]
+    keys: list[str]
+    decays: list[Decay]
+    held_out: list[Array]
+
+
+@dataclass
+class Modes:
+    """As in Projection."""
+
+    source: Array
+    boundary: Array
+    boundary_duals: Array
+
+
+@dataclass
+class ModesContent:
+    """`family` holds the modal coordinates of the samples that the modes were chosen from."""
+
+    modes: Lazy[Modes]
+    family: Queries
+    tied: bool
+    source_decay: Decay
+    boundary_decay: Decay
+
+
+@dataclass
+class SnapshotsContent:
+    """The solutions are the dataset `u` (samples, nodes), beside these."""
+
+    queries: Queries
+
+
+@dataclass
+class Labels:
+    """The snapshots w_i as the L2 loss needs them: |Psi c - w_i|^2 = c G c - 2 c m_i + s_i."""
+
+    queries: Queries
+    gram: Array
+    moments: Array
+    squares: Array
+
+
+@dataclass
+class TrunkContent:
+    """`basis` is the liftings, then the trunk, as rows on all nodes. Only POD has `labels`."""
+
+    model: ReducedModel
+    basis: Lazy[Array]
+    decay: Decay
+    labels: Lazy[Labels | None]

@@ -1,0 +1,139 @@
+"""`eim`: interpolate every term that does not separate."""
+
+import time
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from rbcli.arrays import Array
+from rbcli.online.expansion import Interpolant
+from rbcli.online.pullback import measures
+from rbcli.online.variables import Columns, cover, draw, reference_of, stream, take
+from rbcli.problem.settings import EimSettings
+from rbcli.progress import SILENT, Reporter
+from rbcli.reduction.eim import Interpolated, Norm, interpolate
+from rbcli.stages import systems
+from rbcli.stages.contents import EimContent
+from rbcli.stages.limits import require_memory
+from rbcli.stages.result import Result, not_needed
+from rbcli.stages.source import naming
+from rbcli.stages.workspace import StorePath, Workspace, opened
+from rbcli.store.artifact import Header
+from rbcli.store.codec import Lazy
+from rbcli.truth.affine import Interpolation
+from rbcli.truth.checks import check_field
+from rbcli.truth.definiteness import eigenvalue_ends
+from rbcli.truth.pieces import FieldTerm, Piece
+
+
+def eim(store: StorePath = None, *, reporter: Reporter = SILENT, **settings: Any) -> Result:
+    """Write eim.h5. `settings` are the keys of [eim]."""
+    with opened(store, reporter) as workspace:
+        return build_eim(workspace, settings)
+
+
+def build_eim(workspace: Workspace, flags: Mapping[str, Any]) -> Result:
+    settings = workspace.settings(EimSettings, "eim", flags)
+    if "eim" not in systems.needs(workspace):
+        return not_needed("eim", "every term is affine in the parameters")
+    started = time.perf_counter()
+    terms = systems.discretisation(workspace).interpolated
+    with naming(workspace.problem_file):
+        found = [_interpolate(workspace, term, settings) for term in terms]
+    rows: list[dict[str, Any]] = [
+        {
+            "key": term.piece.key,
+            "parameters": sorted(term.piece.variables(term.entries)),
+            "size": len(result.fields),
+            "error": result.decay.errors[-1],
+            "held_out_error": result.held_out[-1],
+            "stop_reason": result.decay.stop_reason,
+            "decay": result.decay.errors.tolist(),
+        }
+        for term, result in zip(terms, found, strict=True)
+    ]
+    worst = max(rows, key=lambda row: row["held_out_error"])
+    summary = {
+        "size": max(row["size"] for row in rows),
+        "held_out_error": worst["held_out_error"],
+        "stop_reason": worst["stop_reason"],
+        "terms": rows,
+        "shortfall": _shortfall(worst, settings),
+    }
+    interpolations = [_online(term, result) for term, result in zip(terms, found, strict=True)]
+    content = EimContent(
+        Lazy.of(interpolations),
+        [row["key"] for row in rows],
+        [result.decay for result in found],
+        [result.held_out for result in found],
+    )
+    header = Header("eim", "", workspace.inputs("mesh"), settings.model_dump(), summary=summary)
+    return workspace.write(header, content, started)
+
+
+def _shortfall(row: dict[str, Any], settings: EimSettings) -> str | None:
+    if not settings.target or row["held_out_error"] <= settings.target:
+        return None
+    remedy = (
+        "That is rounding level: ask for a larger --tol."
+        if row["held_out_error"] < 1e-12
+        else "A jump or kink that moves with the parameters cannot be interpolated: keep it on the "
+        "mesh, and move the mesh with [map]. For a smooth term, raise --tol, --max-size or --samples."
+    )
+    return (
+        f"EIM did not reach the tolerance {settings.target:g} for {row['key']}: with {row['size']} "
+        f"terms its error on held-out parameters is {row['held_out_error']:.2e}. {remedy}"
+    )
+
+
+def _interpolate(workspace: Workspace, term: FieldTerm, settings: EimSettings) -> Interpolated:
+    piece, parameters = term.piece, workspace.problem.parameters
+    used = [p for p in parameters if p.name in piece.variables(term.entries)]
+    held = max(100, settings.samples // 2)
+    parts = (
+        cover(used, settings.samples, stream(settings.seed, "eim")),
+        draw(used, held, stream(settings.seed, "eim held out")),
+    )
+    values = {p.name: np.concatenate([part[p.name] for part in parts]) for p in used}
+    count, reference = settings.samples + held, reference_of(parameters)
+    first = piece.field(term.entries, take(values, [0]))
+    require_memory(count * first.size, f"EIM's samples of {piece.key}", "Use fewer --samples.")
+    fields = np.empty((count, *first.shape[1:]))
+    whole = piece.variables(piece.entries) <= values.keys() and term.entries == piece.entries
+    for rows, field in piece.fields(term.entries, values, count):
+        if whole or not np.isfinite(field).all():
+            check_field(piece, field, values, rows.start)
+        fields[rows] = field
+    norm, emphasis = _norm(piece, reference)
+    with workspace.reporter.task(f"eim {piece.key}", settings.size) as advance:
+        request = (settings.target, settings.limit, settings.absolute)
+        return interpolate(fields, settings.samples, norm, emphasis, request, advance)
+
+
+def _norm(piece: Piece, reference: Columns) -> tuple[Norm, Array]:
+    """The norm in which a field's error enters the bound (see EimShare), and the pivots' weights."""
+    even = np.ones(len(piece.patch.simplices))
+    if piece.kind == "diffusion":  # the largest anywhere, beside the reference coefficient
+        weights = 1 / eigenvalue_ends(piece.field(piece.entries, reference)[0])[0]
+        return lambda f: (np.sqrt(np.einsum("scm,scm->sm", f, f)) * weights).max(axis=1), weights
+    if piece.role in ("operator", "dirichlet"):
+        return lambda f: np.abs(f).max(axis=(1, 2)), even
+    sizes = measures(piece.patch.vertices) / piece.patch.simplices.shape[1]
+    return lambda f: np.sqrt(np.einsum("scm,scm->sm", f, f) @ sizes), even
+
+
+def _online(term: FieldTerm, result: Interpolated) -> Interpolation:
+    patch = term.piece.patch
+    components, simplices = np.unravel_index(result.pivots, result.fields.shape[1:])
+    interpolant = Interpolant(
+        term.piece.kind,
+        term.entries,
+        patch.points[patch.simplices[simplices]],
+        components,
+        result.weights,
+        result.at_probes,
+        result.error,
+        result.probe_error,
+    )
+    return Interpolation(term.piece.key, interpolant, result.fields)

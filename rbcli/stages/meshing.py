@@ -1,0 +1,170 @@
+"""`mesh`: check the problem, and make or read its mesh."""
+
+import time
+import tomllib
+from math import ceil, isfinite
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from rbcli.arrays import Array
+from rbcli.errors import InputError
+from rbcli.mesh.generate import GmshUnavailable, mesh_shapes, structured_box
+from rbcli.mesh.nodal import read_nodal_fields
+from rbcli.mesh.read import MESH_SUFFIXES, read_mesh
+from rbcli.mesh.select import Selections, select
+from rbcli.mesh.simplex import Mesh
+from rbcli.mesh.starter import starter_problem
+from rbcli.online.pullback import measures
+from rbcli.problem.builtin import find_problem
+from rbcli.problem.model import Problem
+from rbcli.problem.schema import MeshTable
+from rbcli.progress import SILENT, Reporter
+from rbcli.stages.contents import MeshContent
+from rbcli.stages.result import Result
+from rbcli.stages.source import Source, naming, physics
+from rbcli.stages.workspace import StorePath, Workspace, opened
+from rbcli.store.artifact import Header
+from rbcli.store.codec import Lazy, fingerprint
+from rbcli.truth.discretisation import Discretisation
+from rbcli.truth.imported import read_matrices
+
+
+def mesh(
+    problem: str | Path,
+    store: StorePath = None,
+    *,
+    size: float | None = None,
+    reporter: Reporter = SILENT,
+) -> Result:
+    """Write mesh.h5 from a problem file or a built-in problem. A bare mesh file is only described."""
+    if Path(problem).suffix.lower() in MESH_SUFFIXES:
+        return _describe_file(Path(problem), size, reporter)
+    source = read_source(problem, reporter)
+    with opened(store, reporter, create=True) as workspace:
+        return build_mesh(workspace, source, size)
+
+
+def read_source(problem: str | Path, reporter: Reporter) -> Source:
+    if Path(problem).suffix.lower() in MESH_SUFFIXES:
+        raise InputError(
+            f"{problem} is a mesh, not a problem file.",
+            f"`rbdo mesh {problem}` lists its groups and suggests a problem file.",
+        )
+    return Source.read(find_problem(problem), reporter)
+
+
+def build_mesh(workspace: Workspace, source: Source, size: float | None) -> Result:
+    started, problem, folder = time.perf_counter(), source.problem, source.path.parent
+    grid = selections = matrices = None
+    stacks: list[Array] = []
+    hashes = source.hashes()
+    with naming(source.path), workspace.reporter.task("mesh"):
+        if problem.document.mesh:
+            grid = _make(problem.document.mesh, folder, size, workspace.reporter)
+            selections = select(problem, grid)
+            stacks = [_read_stack(key, problem, folder, grid) for key in problem.stacks]
+            discretisation = Discretisation(problem, grid, selections)
+            discretisation.check()
+            summary = _describe(problem, discretisation, selections)
+        elif size:
+            raise InputError("--size: an imported system has no mesh.", "Leave the flag out.")
+        else:
+            matrices = read_matrices(problem, folder)
+            counts = {"operator": len(matrices.operator), "load": len(matrices.loads)}
+            summary = {"unknowns": matrices.loads.shape[1], "terms": counts, "needs": []}
+    parts: list[Any] = [grid, selections, stacks, matrices]
+    content = MeshContent(
+        source.name, source.text, source.relative_to(workspace.folder), hashes, *map(Lazy.of, parts)
+    )
+    identity = fingerprint([physics(tomllib.loads(source.text)), *parts])
+    header = Header(
+        "mesh", identity, settings={"size": size}, summary={"name": source.name} | summary
+    )
+    return workspace.write(header, content, started)
+
+
+def _make(table: MeshTable, folder: Path, size: float | None, reporter: Reporter) -> Mesh:
+    if size is not None and not (isfinite(size) and size > 0):
+        raise InputError(f"--size: {size} is not a length.", "Give a positive number.")
+    if table.file and (size or table.size) and not table.file.lower().endswith(".geo"):
+        raise InputError(
+            "mesh.file: a finished mesh has no size to set.", "Refine it in its own tool."
+        )
+    try:
+        if table.file:
+            return read_mesh(folder / table.file, reporter.notice, size or table.size)
+        if table.nodes and table.box:
+            lengths = [abs(high - low) for low, high in zip(*table.box, strict=False)]
+            nodes = [ceil(min(x / size, 1e12) - 1e-9) + 1 for x in lengths] if size else table.nodes
+            return structured_box(*table.box, nodes)
+        return mesh_shapes(table.box, size or table.size or 0.0, table.shapes)
+    except GmshUnavailable as error:
+        if not table.fallback or size not in (None, table.size):
+            raise error.at("mesh") from error
+        reporter.notice(
+            f"{error.cause} Using the ready-made {table.fallback}, which does not follow edits of [mesh]."
+        )
+        return read_mesh(folder / table.fallback, reporter.notice)
+    except InputError as error:
+        raise error.at("mesh.file" if table.file else "mesh") from error
+
+
+def _read_stack(key: str, problem: Problem, folder: Path, grid: Mesh) -> Array:
+    stack = problem.stacks[key]
+    with naming(key):
+        path = folder / stack.path
+        return read_nodal_fields(
+            path, stack.field, grid.points, grid.file_nodes, grid.file_node_count
+        )
+
+
+def _overview(grid: Mesh) -> dict[str, Any]:
+    return {
+        "dimension": grid.dimension,
+        "nodes": len(grid.points),
+        "cells": len(grid.cells),
+        "measure": float(grid.cell_measures().sum()),
+        "groups": [
+            {"kind": kind, "name": group.name, "number": group.number, "size": len(group.members)}
+            for kind, groups in (("cells", grid.cell_groups), ("facets", grid.facet_groups))
+            for group in groups
+        ],
+    }
+
+
+def _describe(
+    problem: Problem, discretisation: Discretisation, selections: Selections
+) -> dict[str, Any]:
+    grid = discretisation.mesh
+    roles = [term.piece.role for term in discretisation.terms]
+    needs = {"eim": discretisation.interpolated, "modes": problem.has_data}
+    return _overview(grid) | {
+        "dirichlet_nodes": len(discretisation.fixed),
+        "unknowns": len(grid.points) - len(discretisation.fixed),
+        "regions": {
+            part.name: {
+                "cells": len(cells),
+                "measure": np.sum(measures(grid.points[grid.cells[cells]])),
+            }
+            for part, cells in zip(problem.regions, selections.regions, strict=True)
+        },
+        "boundaries": {
+            part.name: {
+                "facets": len(facets),
+                "measure": np.sum(measures(grid.points[facets])),
+                "condition": next(iter(part.values), "insulated").partition(".")[0],
+            }
+            for part, facets in zip(problem.boundaries, selections.boundaries, strict=True)
+        },
+        "terms": {
+            role: roles.count(role) for role in ("operator", "load", "dirichlet") if role in roles
+        },
+        "needs": [stage for stage, needed in needs.items() if needed],
+    }
+
+
+def _describe_file(path: Path, size: float | None, reporter: Reporter) -> Result:
+    grid = read_mesh(path, reporter.notice, size)
+    return Result("mesh", "done", _overview(grid) | {"starter": starter_problem(grid, path.name)})

@@ -1,0 +1,94 @@
+"""The problem file and the files that it names, and whether they changed since `mesh` ran."""
+
+import hashlib
+import json
+import os
+import tomllib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from rbcli.errors import InputError
+from rbcli.files.text import read_text, read_toml
+from rbcli.problem.builtin import builtin_problems
+from rbcli.problem.model import Problem
+from rbcli.problem.schema import STAGE_TABLES
+from rbcli.progress import SILENT, Reporter
+
+
+@contextmanager
+def naming(file: object) -> Iterator[None]:
+    """Put the problem file's name on the input errors raised within."""
+    try:
+        yield
+    except InputError as error:
+        raise error.at(file) from error
+
+
+def physics(content: dict[str, Any]) -> dict[str, str]:
+    """The tables that decide the solution. Order counts within each: the later region wins."""
+    idle = (*STAGE_TABLES, "name", "description")
+    return {key: json.dumps(content[key]) for key in sorted(content) if key not in idle}
+
+
+@dataclass
+class Source:
+    path: Path
+    text: str
+    problem: Problem
+
+    @classmethod
+    def read(cls, path: Path, reporter: Reporter = SILENT) -> "Source":
+        content = read_toml(path, reporter.notice)
+        with naming(path):
+            return cls(path, read_text(path), Problem(content))
+
+    @property
+    def name(self) -> str:
+        return self.problem.document.name or self.path.stem
+
+    def relative_to(self, folder: Path) -> str | None:
+        if self.path in builtin_problems().values():
+            return None
+        try:
+            return Path(os.path.relpath(self.path.resolve(), folder.resolve())).as_posix()
+        except ValueError:  # on another drive
+            return self.path.resolve().as_posix()
+
+    def named_files(self) -> list[str]:
+        document = self.problem.document
+        tables = [*document.operator, *document.load, *([document.mass] if document.mass else [])]
+        names = [table.file for table in tables]
+        names += [table.vector for table in document.output.values() if table.vector]
+        names += [stack.path for stack in self.problem.stacks.values()]
+        if document.mesh and document.mesh.file:
+            from rbcli.mesh.read import companion_files
+
+            folder, mesh_file = self.path.parent, self.path.parent / document.mesh.file
+            companions = companion_files(mesh_file) if mesh_file.is_file() else []
+            names += [document.mesh.file, *(os.path.relpath(path, folder) for path in companions)]
+        return names
+
+    def hashes(self) -> dict[str, str]:
+        """Of the named files that exist. One that is gone does not outdate what was made of it."""
+        paths = {name: self.path.parent / name for name in self.named_files()}
+        return {name: _hash(path) for name, path in paths.items() if path.exists()}
+
+    def change_since(self, text: str, hashes: dict[str, str]) -> str | None:
+        now, then = physics(tomllib.loads(self.text)), physics(tomllib.loads(text))
+        tables = [f"[{key}]" for key in {**then, **now} if now.get(key) != then.get(key)]
+        if tables:
+            return f"{', '.join(tables)} of {self.path} changed"
+        files = [name for name, digest in self.hashes().items() if hashes.get(name) != digest]
+        return f"{', '.join(files)} changed" if files else None
+
+
+def _hash(path: Path) -> str:
+    digest = hashlib.sha256()
+    for file in sorted(path.iterdir()) if path.is_dir() else [path]:
+        if file.is_file():
+            with file.open("rb") as stream:
+                digest.update(hashlib.file_digest(stream, "sha256").digest())
+    return digest.hexdigest()

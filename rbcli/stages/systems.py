@@ -1,0 +1,67 @@
+"""From the artifacts in a store to the objects that the mathematics works on."""
+
+from dataclasses import replace
+
+from rbcli.reduction.samples import Sampler
+from rbcli.stages.contents import EimContent, ModesContent
+from rbcli.stages.workspace import Workspace
+from rbcli.truth.affine import affine_system
+from rbcli.truth.discretisation import Discretisation
+from rbcli.truth.imported import ImportedProblem
+from rbcli.truth.system import AffineSystem
+
+
+def needs(workspace: Workspace) -> list[str]:
+    """Which of `eim` and `modes` the problem needs."""
+    return list(workspace.current("mesh").header.summary["needs"])
+
+
+def discretisation(workspace: Workspace) -> Discretisation:
+    def make() -> Discretisation:
+        mesh, selections = workspace.setup.mesh(), workspace.setup.selections()
+        assert mesh and selections, "callers have ruled out an imported system"
+        return Discretisation(workspace.problem, mesh, selections)
+
+    return workspace.keep("discretisation", make)
+
+
+def truth_problem(workspace: Workspace) -> Discretisation | ImportedProblem:
+    matrices = workspace.setup.matrices()
+    return ImportedProblem(workspace.problem, matrices) if matrices else discretisation(workspace)
+
+
+def system_inputs(workspace: Workspace) -> list[str]:
+    """The artifacts that make up the affine system, built if they are missing."""
+    from rbcli.stages.data_modes import build_modes
+    from rbcli.stages.interpolation import build_eim
+
+    builders = {"eim": build_eim, "modes": build_modes}
+    for name in needs(workspace):
+        workspace.require(name, builders[name])
+    return ["mesh", *needs(workspace)]
+
+
+def system(workspace: Workspace) -> AffineSystem:
+    """In Case II, its loads are the source modes and its Dirichlet vectors the boundary modes."""
+    names = system_inputs(workspace)
+
+    def make() -> AffineSystem:
+        problem = truth_problem(workspace)
+        if isinstance(problem, ImportedProblem):
+            return problem.system()
+        eim = workspace.artifact("eim").read(EimContent).interpolations() if "eim" in names else []
+        found = affine_system(problem, eim)
+        if "modes" not in names:
+            return found
+        modes = workspace.artifact("modes").read(ModesContent).modes()
+        loads = found.space.extend(modes.source) @ found.space.product
+        return replace(found, loads=loads, dirichlet=modes.boundary)
+
+    return workspace.keep(tuple(workspace.inputs(*names).values()), make)
+
+
+def sampler(workspace: Workspace) -> Sampler:
+    if "modes" not in needs(workspace):
+        return Sampler(workspace.problem.parameters)
+    modes = workspace.current("modes").read(ModesContent)
+    return Sampler(workspace.problem.parameters, modes.family, modes.tied)

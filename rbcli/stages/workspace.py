@@ -1,0 +1,187 @@
+"""A store while a command uses it: its artifacts, whether they are current, and their inputs."""
+
+import os
+import time
+import tomllib
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager, nullcontext
+from functools import cached_property
+from pathlib import Path
+from typing import Any, TypeVar
+
+from rbcli.errors import ArtifactError, InputError
+from rbcli.problem.model import Problem
+from rbcli.problem.settings import Settings, resolve
+from rbcli.progress import SILENT, Reporter
+from rbcli.stages.contents import MeshContent
+from rbcli.stages.result import Result
+from rbcli.stages.source import Source
+from rbcli.store.artifact import Artifact, Header, as_json, write_artifact
+from rbcli.store.lock import locked
+
+T = TypeVar("T")
+S = TypeVar("S", bound=Settings)
+StorePath = str | os.PathLike[str] | None
+
+# Each trained variant with the flags that make it. The first that is current is the default model.
+VARIANTS = {
+    "rb-deeponet": "",
+    "rb-deeponet-pod": " --trunk pod",
+    "rb-deeponet-paper": " --preset paper",
+    "rb-deeponet-paper-pod": " --preset paper --trunk pod",
+    "pod-deeponet": " --method pod-deeponet",
+    "feonet": " --method feonet",
+}
+CHECKPOINTS = [f"train-{variant}" for variant in VARIANTS]
+ARTIFACTS = ["mesh", "eim", "modes", "snapshots", "greedy", "pod", *CHECKPOINTS, "eval"]
+
+
+def store_folder(store: StorePath) -> Path:
+    return Path(store or os.environ.get("RBDO_STORE") or "artifacts")
+
+
+@contextmanager
+def opened(
+    store: StorePath, reporter: Reporter, write: bool = True, create: bool = False
+) -> Iterator["Workspace"]:
+    """Readers take no lock: each file is replaced in one step, and checked against its inputs."""
+    workspace = Workspace(store_folder(store), reporter)
+    if not create and not workspace.has("mesh"):
+        raise ArtifactError(
+            f"The store {workspace.folder} has no mesh.h5.",
+            "Start with `rbdo run PROBLEM` or `rbdo mesh PROBLEM`, or name another store with --store.",
+        )
+    with locked(workspace.folder) if write else nullcontext():
+        yield workspace
+
+
+class Workspace:
+    def __init__(self, folder: Path, reporter: Reporter = SILENT) -> None:
+        self.folder, self.reporter = folder, reporter
+        self._open: dict[str, Artifact] = {}
+        self._kept: dict[Any, Any] = {}
+
+    def path(self, name: str) -> Path:
+        return self.folder / f"{name}.h5"
+
+    def has(self, name: str) -> bool:
+        return self.path(name).exists()
+
+    def keep(self, key: Any, make: Callable[[], T]) -> T:
+        """Make something once for all stages of a command."""
+        if key not in self._kept:
+            self._kept[key] = make()
+        return self._kept[key]
+
+    def command(self, name: str) -> str:
+        """The command that writes an artifact."""
+        if name in CHECKPOINTS:
+            return f"`rbdo train{VARIANTS[name.removeprefix('train-')]}`"
+        return "`rbdo mesh PROBLEM`" if name == "mesh" else f"`rbdo {name}`"
+
+    def artifact(self, name: str) -> Artifact:
+        if name not in self._open:
+            found = Artifact(self.path(name), f"Make it again with {self.command(name)}.")
+            if found.header.kind != name:
+                raise ArtifactError(
+                    f"{found.path} holds a {found.header.kind} artifact, not {name}.",
+                    f"Make it again with {self.command(name)}.",
+                )
+            self._open[name] = found
+        return self._open[name]
+
+    @cached_property
+    def setup(self) -> MeshContent:
+        return self.artifact("mesh").read(MeshContent)
+
+    @cached_property
+    def _live(self) -> tuple[Source | None, str | None]:
+        """The problem file as it is now, if it is still there, and what has changed in it."""
+        setup = self.setup
+        if setup.source is None:
+            return None, None
+        path = Path(os.path.normpath(self.folder.resolve() / setup.source))
+        if not path.is_file():
+            return None, None
+        path = path.relative_to(Path.cwd()) if path.is_relative_to(Path.cwd()) else path
+        try:
+            source = Source.read(path)
+            return source, source.change_since(setup.problem_text, setup.files)
+        except InputError as error:
+            return None, f"the problem file changed and is not valid ({error.cause})"
+
+    @cached_property
+    def problem(self) -> Problem:
+        """An edit of a stage's table in the problem file takes effect without meshing again."""
+        source, change = self._live
+        if source and not change:
+            return source.problem
+        text = self.setup.problem_text
+        return self.artifact("mesh").guard(lambda: Problem(tomllib.loads(text)))
+
+    @property
+    def problem_file(self) -> str:
+        return str(self._live[0].path) if self._live[0] else self.setup.problem_name
+
+    def staleness(self, name: str) -> tuple[str, str] | None:
+        """Why an artifact is out of date, and the first artifact to make again."""
+        if name == "mesh":
+            return (self._live[1], name) if self._live[1] else None
+        inputs = self.artifact(name).header.inputs
+        for earlier in filter(self.has, inputs):
+            if stale := self.staleness(earlier):
+                return stale
+            if self.artifact(earlier).header.fingerprint != inputs[earlier]:
+                return f"{earlier}.h5 changed after {name}.h5 was made from it", name
+        return None
+
+    def is_current(self, name: str) -> bool:
+        return self.has(name) and not self.staleness(name)
+
+    def current(self, name: str) -> Artifact:
+        """An artifact that exists and is not stale."""
+        if not self.has(name):
+            raise ArtifactError(f"{self.path(name)} is missing.", f"Run {self.command(name)}.")
+        if stale := self.staleness(name):
+            command = self.command(stale[1]).replace("PROBLEM", self.problem_file)
+            raise ArtifactError(
+                f"{self.path(name)} is stale: {stale[0]}.",
+                f"Run {command}, or `rbdo run {self.problem_file}` to bring every stage up to date.",
+            )
+        return self.artifact(name)
+
+    def require(
+        self, name: str, build: Callable[["Workspace", Mapping[str, Any]], Result]
+    ) -> Artifact:
+        """A stage's input: built from the problem's settings if it is missing, refused if stale."""
+        if not self.has(name):
+            self.reporter.notice(f"{name}.h5 is missing: building it with the problem's settings.")
+            if shortfall := build(self, {}).shortfall:
+                self.reporter.notice(shortfall)
+        return self.current(name)
+
+    def settings(self, model: type[S], stage: str, flags: Mapping[str, Any]) -> S:
+        self.current("mesh")
+        return resolve(model, self.problem.defaults(stage), flags)
+
+    def inputs(self, *names: str) -> dict[str, str]:
+        """The fingerprints of artifacts and of theirs in turn, so that deleting one hides nothing."""
+        found: dict[str, str] = {}
+        for name in names:
+            header = self.artifact(name).header
+            found |= header.inputs | {name: header.fingerprint}
+        return found
+
+    def write(self, header: Header, content: Any, started: float, stream: Any = None) -> Result:
+        """`started` is the stage's `time.perf_counter()`, from after its inputs were built."""
+        stage = header.kind.partition("-")[0]
+        if stage != "mesh":
+            header.defaults = self.problem.defaults(stage)
+        header.summary = as_json(header.summary | {"seconds": time.perf_counter() - started})
+        self._open.pop(header.kind, None)
+        write_artifact(self.path(header.kind), header, content, stream)
+        if stage == "mesh":
+            self._kept.clear()
+            for name in ("setup", "_live", "problem"):
+                vars(self).pop(name, None)
+        return Result(stage, "done", header.summary, self.path(header.kind))

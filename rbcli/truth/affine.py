@@ -1,0 +1,167 @@
+"""From a discretised problem, and its EIM fields, to the affine system."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.sparse import csr_matrix, vstack
+
+from rbcli.arrays import Array, Sparse
+from rbcli.expressions.evaluate import evaluate
+from rbcli.expressions.tree import ONE
+from rbcli.online.expansion import Expansion, Interpolant, Term
+from rbcli.online.outputs import Output
+from rbcli.online.variables import cover, reference_of, stream
+from rbcli.problem.model import OutputSpec
+from rbcli.truth import points
+from rbcli.truth.definiteness import PointwisePencil, proved_minimum, semidefinite_sign
+from rbcli.truth.discretisation import Discretisation
+from rbcli.truth.pieces import FieldTerm, Piece
+from rbcli.truth.system import AffineSystem, Structure
+
+
+@dataclass
+class Interpolation:
+    """EIM of one term: its online part, and its basis `fields` (size, components, simplices)."""
+
+    key: str
+    interpolant: Interpolant
+    fields: Array
+
+
+def affine_system(problem: Discretisation, interpolations: list[Interpolation]) -> AffineSystem:
+    """`interpolations` go with `problem.interpolated`. Case II's data are for the modes to add."""
+    builder = _Builder(problem, dict(zip(problem.interpolated, interpolations, strict=True)))
+    operator = builder.operator()
+    loads, dirichlet = builder.vectors("load"), builder.vectors("dirichlet")
+    for output in problem.outputs:
+        builder.add_output(output)
+    return AffineSystem(
+        problem.space,
+        Expansion(problem.parameters, builder.terms, problem.mapping),
+        operator,
+        loads,
+        dirichlet[:, problem.fixed],
+        builder.outputs,
+        vstack([csr_matrix((0, builder.nodes)), *builder.functionals], format="csr"),
+        builder.structure,
+        builder.yardsticks,
+    )
+
+
+class _Builder:
+    def __init__(self, problem: Discretisation, eim: dict[FieldTerm, Interpolation]) -> None:
+        self.problem, self.eim, self.nodes = problem, eim, len(problem.mesh.points)
+        self.reference = reference_of(problem.parameters)
+        self.probes = cover(problem.parameters, 2000, stream(0, "signs"))
+        self.terms: list[Term] = []
+        self.yardsticks: list[Sparse] = []
+        self.structure = Structure()
+        self.outputs: list[Output] = []
+        self.functionals: list[Sparse] = []
+
+    def _fields(self, term: FieldTerm) -> Array:
+        return term.fixed_field()[None] if term.is_affine else self.eim[term].fields
+
+    def _add(self, term: FieldTerm) -> list[Any]:
+        """Register a term of its own, and assemble its blocks."""
+        piece = term.piece
+        self.terms.append(Term(piece.role, term.factor))
+        if not term.is_affine:
+            self.terms[-1].interpolant = self.eim[term].interpolant
+            if piece.kind == "diffusion":
+                self.yardsticks.append(
+                    piece.assemble(piece.field(piece.entries, self.reference)[0])
+                )
+            elif piece.kind == "density":
+                self.yardsticks.append(piece.patch.mass(piece.patch.ones()))
+            else:
+                self.yardsticks.append(csr_matrix((self.nodes, self.nodes)))
+        elif piece.role == "operator":
+            return [self.problem.block(term)]
+        return [piece.assemble(field) for field in self._fields(term)]
+
+    @staticmethod
+    def _pointwise(piece: Piece, fields: Array) -> Array:
+        """(fields, components, points), where a density's quadrature points count as points."""
+        fields = fields[:, :, :1] if piece.is_uniform else fields
+        return fields if piece.kind == "diffusion" else fields.reshape(len(fields), 1, -1)
+
+    def _sign(self, term: FieldTerm) -> int:
+        """The block's sign, if the term is positive semi-definite throughout the ranges."""
+        if not term.is_affine:
+            return 0
+        sign = semidefinite_sign(self._pointwise(term.piece, self._fields(term))[0])
+        return sign if np.all(sign * evaluate(term.factor, self.probes) >= 0) else 0
+
+    def operator(self) -> list[Sparse]:
+        blocks: list[Sparse] = []
+        shared: dict[Any, int] = {}
+        for piece in (p for p in self.problem.pieces if p.role == "operator"):
+            terms = [term for term in self.problem.terms if term.piece is piece]
+            signs, start = [self._sign(term) for term in terms], len(blocks)
+            if all(signs):
+                for term, sign in zip(terms, signs, strict=True):
+                    index = shared.setdefault((term.factor, sign, piece.kind), len(blocks))
+                    if index < len(blocks):
+                        blocks[index] = blocks[index] + self.problem.block(term)
+                    else:
+                        blocks += self._add(term)
+                        self.structure.signs[index] = sign
+            else:
+                blocks += [block for term in terms for block in self._add(term)]
+                fields = np.concatenate([self._pointwise(piece, self._fields(t)) for t in terms])
+                pencil = PointwisePencil(np.arange(start, len(blocks)), fields, self._floor(piece))
+                self.structure.pencils.append(pencil)
+            if piece.kind == "diffusion":
+                self.structure.principal.update(range(start, len(blocks)))
+        return blocks
+
+    def _floor(self, piece: Piece) -> float:
+        # A reaction or Robin coefficient is required not to be negative, and is checked for it.
+        floor = 0.0 if piece.kind == "density" else -np.inf
+        if piece.mapping or len(piece.entries) > 1:
+            return floor
+        vertices = piece.patch.vertices[: 1 if piece.is_uniform else None]
+        least = proved_minimum(piece.entries[0], vertices, self.problem.parameters)
+        least = least.mean(axis=0, keepdims=True) if piece.kind == "diffusion" else least
+        base = piece.field(piece.entries, self.reference)[0][:, : len(vertices)]
+        if not (least >= 0).all() or not (base > 0).any():
+            return floor
+        return float((least[base > 0] / base[base > 0]).min())
+
+    def vectors(self, role: str) -> Array:
+        found: list[Array] = []
+        shared: dict[Any, int] = {}
+        for term in (term for term in self.problem.terms if term.piece.role == role):
+            index = shared.setdefault(term.factor, len(found)) if term.is_affine else len(found)
+            if index < len(found):
+                found[index] = found[index] + term.piece.assemble(term.fixed_field())
+            else:
+                found += self._add(term)
+        return np.array(found).reshape(len(found), self.nodes)
+
+    def add_output(self, spec: OutputSpec) -> None:
+        problem, start = self.problem, self.outputs[-1].stop if self.outputs else 0
+        first_weight = sum(term.size for term in self.terms if term.role == "output")
+        output = Output(spec.name, start, start, first_weight)
+        if spec.kind != "point":
+            term = next(t for t in problem.terms if t.piece.key == f"output.{spec.name}")
+            vectors = np.array(self._add(term))
+            if not term.is_affine:
+                output.mean, output.interpolant = spec.kind == "mean", len(self.yardsticks) - 1
+            elif spec.kind == "mean":
+                vectors /= vectors.sum()
+            rows = csr_matrix(vectors)
+        elif used := points.moving_parameters(spec, problem.mapping, problem.parameters):
+            output.locator = points.build_locator(spec, problem.mesh, problem.mapping, used)
+            count = len(output.locator.nodes)
+            entries = (np.ones(count), (np.arange(count), output.locator.nodes))
+            rows = csr_matrix(entries, shape=(count, self.nodes))
+        else:
+            cell, weights = points.locate(spec, problem.mesh, problem.mapping, {})
+            rows = csr_matrix(np.bincount(problem.mesh.cells[cell], weights, self.nodes)[None])
+            self.terms.append(Term("output", ONE))
+        output.stop += rows.shape[0]
+        self.outputs.append(output)
+        self.functionals.append(rows)

@@ -1,0 +1,126 @@
+"""Refuse a problem that is not elliptic somewhere in its ranges, with the values and the place."""
+
+import numpy as np
+from scipy.sparse import coo_matrix, csgraph
+
+from rbcli.arrays import Array
+from rbcli.errors import InputError
+from rbcli.expressions.tree import COORDINATES, Expr
+from rbcli.mesh.simplex import Mesh
+from rbcli.online.pullback import stretch
+from rbcli.online.variables import Columns, Variable, batches, cover, describe, stream, take
+from rbcli.truth.definiteness import eigenvalue_ends
+from rbcli.truth.pieces import Piece
+
+_WORK = 2e7  # samples times simplices for each check
+
+
+def _samples(variables: list[Variable], names: frozenset[str], size: int) -> tuple[Columns, int]:
+    used = [variable for variable in variables if variable.name in names]
+    least = 2 * min(2 ** len(used), 32) + 2  # room for the corners
+    count = int(min(2000, max(least, _WORK / size))) if used else 1
+    return cover(used, count, stream(0, "check")), count
+
+
+def _place(vertices: Array) -> str:
+    middle = vertices.mean(axis=0)
+    return f"({', '.join(COORDINATES[: len(middle)])}) = ({', '.join(f'{v:.4g}' for v in middle)})"
+
+
+def check_map(mesh: Mesh, mapping: list[Expr], parameters: list[Variable]) -> None:
+    vertices = mesh.points[mesh.cells]
+    names = frozenset().union(*(formula.variables for formula in mapping))
+    values, count = _samples(parameters, names, 5 * len(vertices))
+    for rows in batches(count, 100_000 / mesh.cells.size):
+        with np.errstate(all="ignore"):
+            found = stretch(vertices, mapping, take(values, rows))
+        if not (found > 0).all():
+            sample, cell = np.unravel_index(found.argmin(), found.shape)
+            what = (
+                "folds the domain: it inverts" if found[sample, cell] <= 0 else "is not finite in"
+            )
+            raise InputError(
+                f"map: at {describe(values, rows.start + int(sample))} the map {what} "
+                f"the cell at {_place(vertices[cell])}.",
+                "Narrow the range, or use a map that keeps the points in order; where it squeezes "
+                "hard, a finer mesh may do.",
+            )
+
+
+def check_field(piece: Piece, field: Array, values: Columns, start: int = 0) -> Array:
+    """Check samples `start`... of a piece's whole field; return its least eigenvalues."""
+    field = field[:, :, :1] if piece.is_uniform else field
+
+    def refuse(bad: Array, what: str, remedy: str) -> None:
+        if bad.any():
+            sample, simplex = np.unravel_index(bad.argmax(), bad.shape)
+            when = f" at {describe(values, start + int(sample))}" if values else ""
+            place = _place(piece.patch.points[piece.patch.simplices[simplex]])
+            raise InputError(f"{piece.key} {what}{when}, near {place}.", remedy)
+
+    refuse(
+        ~np.isfinite(field).all(axis=1),
+        "is not finite",
+        "Look for a division by zero, or a root or logarithm of a negative number.",
+    )
+    if piece.role != "operator":
+        return field[:, 0]
+    if piece.kind == "density":
+        slack = 1e-14 * np.abs(field).max(axis=(1, 2))[:, None]
+        remedy = "It must be positive or zero: change it or narrow the parameter ranges."
+        refuse(field.min(axis=1) < -slack, "is negative", remedy)
+        return field.max(axis=1)
+    size = round(field.shape[1] ** 0.5)
+    square = field.reshape(len(field), size, size, -1)
+    skew = np.abs(square - square.swapaxes(1, 2)).max(axis=(1, 2))
+    refuse(skew > 1e-10 * np.abs(field).max(axis=1), "is not symmetric", "Mirror its entries.")
+    least = eigenvalue_ends(field.swapaxes(0, 1))[0]
+    what = "is not positive" if len(piece.entries) == 1 else "is not positive definite"
+    refuse(least <= 0, what, "Change it or narrow the parameter ranges, so that it stays positive.")
+    return least
+
+
+def check_pieces(pieces: list[Piece], variables: list[Variable]) -> None:
+    for piece in pieces:
+        if piece.entries and piece.role != "output":
+            size = 1 if piece.is_uniform else piece.patch.simplices.size
+            size *= 1 if piece.role == "operator" and not piece.mapping else 10
+            values, count = _samples(variables, piece.variables(piece.entries), size)
+            for rows, field in piece.fields(piece.entries, values, count):
+                check_field(piece, field, values, rows.start)
+
+
+def check_not_singular(mesh: Mesh, pieces: list[Piece], parameters: list[Variable]) -> None:
+    """Every connected part needs a Dirichlet node, or a Robin or reaction term that stays on."""
+    ends = (mesh.cells[:, :-1].ravel(), mesh.cells[:, 1:].ravel())
+    graph = coo_matrix((np.ones(len(ends[0]), bool), ends), shape=(len(mesh.points),) * 2)
+    parts, part_of = csgraph.connected_components(graph, directed=False)
+    anchored = np.zeros(parts, bool)
+    for piece in pieces:
+        if piece.role == "dirichlet":
+            anchored[part_of[piece.patch.simplices]] = True
+    if anchored.all():
+        return
+    masses = [p for p in pieces if p.role == "operator" and p.kind == "density"]
+    names = frozenset().union(*(piece.variables(piece.entries) for piece in masses))
+    work = sum(1 if piece.is_uniform else piece.patch.simplices.size for piece in masses)
+    values, count = _samples(parameters, names, work + parts)
+    held = np.tile(anchored, (count, 1))
+    for piece in masses:
+        owners = part_of[piece.patch.simplices[:, 0]]
+        for rows, field in piece.fields(piece.entries, values, count):
+            active = check_field(piece, field, values, rows.start) > 0
+            for part in np.unique(owners):
+                held[rows, part] |= (active if piece.is_uniform else active[:, owners == part]).any(
+                    1
+                )
+    if not held.all():
+        sample, part = np.unravel_index(held.argmin(), held.shape)
+        when = f" at {describe(values, int(sample))}" if values else ""
+        place = _place(mesh.points[part_of == part][:1])
+        where = f" on the separate part of the mesh at {place}" if parts > 1 else ""
+        raise InputError(
+            f"boundary: the problem is singular{when}: with no Dirichlet, Robin or reaction term"
+            f"{where}, u is fixed only up to a constant.",
+            "Give a boundary a dirichlet or robin key, or add a positive equation.reaction.",
+        )

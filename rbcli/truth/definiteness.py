@@ -1,0 +1,110 @@
+"""What can be proved about the operator's blocks, point by point, for the coercivity bound."""
+
+from dataclasses import dataclass
+from itertools import product
+from typing import Protocol
+
+import numpy as np
+
+from rbcli.arrays import Array
+from rbcli.expressions.interval import enclose
+from rbcli.expressions.tree import COORDINATES, Expr
+from rbcli.online.pullback import quadrature
+from rbcli.online.variables import Variable
+
+
+@dataclass
+class Spectra:
+    """Beside a sum S of blocks: each block's least and greatest eigenvalue, and S's beside X_g."""
+
+    lows: Array
+    highs: Array
+    span: tuple[float, float]
+
+
+class Pencil(Protocol):
+    """A group of blocks that are not semi-definite one by one. `floor` is as in AnchoredGroup."""
+
+    blocks: Array
+    floor: float
+
+    def spectra(self, weights: Array, reference: Array) -> Spectra | None:
+        """None where the sum at `weights` or at `reference` is not positive definite."""
+
+
+def _matrices(field: Array) -> Array:
+    """(components, ...) to (..., size, size)."""
+    size = round(len(field) ** 0.5)
+    return np.moveaxis(field, 0, -1).reshape(*field.shape[1:], size, size)
+
+
+def eigenvalue_ends(field: Array) -> tuple[Array, Array]:
+    """The least and the greatest eigenvalue at each point of a field (components, ...)."""
+    if len(field) == 1:
+        return field[0], field[0]
+    if len(field) == 4:
+        middle, radius = (field[0] + field[3]) / 2, np.hypot((field[0] - field[3]) / 2, field[1])
+        return middle - radius, middle + radius
+    values = np.linalg.eigvalsh(_matrices(field))
+    return values[..., 0], values[..., -1]
+
+
+def semidefinite_sign(field: Array) -> int:
+    """1 or -1 for a field (components, points) of one sign throughout, else 0."""
+    low, high = eigenvalue_ends(field)
+    slack = 1e-14 * np.maximum(np.abs(low), np.abs(high))
+    return 1 if (low >= -slack).all() else -1 if (high <= slack).all() else 0
+
+
+@dataclass
+class PointwisePencil:
+    """Blocks assembled from `fields` (blocks, components, points) with positive weights.
+
+    An inequality between the fields at every point then holds between the matrices.
+    """
+
+    blocks: Array
+    fields: Array
+    floor: float
+
+    def spectra(self, weights: Array, reference: Array) -> Spectra | None:
+        here, base = (np.tensordot(w, self.fields, 1) for w in (weights, reference))
+        if not all((eigenvalue_ends(field)[0] > 0).all() for field in (here, base)):
+            return None
+        lows, highs = _beside(self.fields, here)
+        low, high = _beside(here[None], base)
+        return Spectra(lows, highs, (low[0], high[0]))
+
+
+def _beside(fields: Array, base: Array) -> tuple[Array, Array]:
+    """For each field, the ends of its spectrum beside `base` over all points."""
+    size = round(len(base) ** 0.5)
+    root = np.ascontiguousarray(
+        np.linalg.inv(np.linalg.cholesky(_matrices(base))).transpose(1, 2, 0)
+    )
+    half = np.einsum("ikp,qklp->qilp", root, fields.reshape(len(fields), size, size, -1))
+    whitened = np.einsum("qilp,jlp->ijqp", half, root).reshape(size**2, len(fields), -1)
+    if size == 3 and len(fields) > 1:  # from the trace and the norm: nearly as tight, far cheaper
+        middle = whitened[::4].mean(axis=0)
+        whitened[::4] -= middle
+        radius = np.sqrt((whitened**2).sum(axis=0) * 2 / 3)
+        low, high = middle - radius, middle + radius
+    else:
+        low, high = eigenvalue_ends(whitened)
+    return low.min(axis=1), high.max(axis=1)
+
+
+def proved_minimum(formula: Expr, vertices: Array, parameters: list[Variable]) -> Array:
+    """A lower limit (corners, simplices) at the quadrature points, over the parameter ranges."""
+    points = quadrature(vertices.shape[1]) @ vertices.T
+    box = {axis: (p, p) for axis, p in zip(COORDINATES, points, strict=False)}
+    used = [parameter for parameter in parameters if parameter.name in formula.names]
+    boxes = min(256, max(1, 2e7 / points[0].size / formula.size))
+    parts = int(boxes ** (1 / max(1, len(used))) + 1e-9)  # smaller boxes give tighter limits
+    edges = [p.from_unit(np.linspace(0, 1, parts + 1)) for p in used]
+    least = np.full(points[0].shape, np.inf)
+    for choice in product(range(parts), repeat=len(used)):
+        for parameter, edge, index in zip(used, edges, choice, strict=True):
+            box[parameter.name] = (edge[index], edge[index + 1])
+        least = np.minimum(least, enclose(formula, box)[0])
+    return least

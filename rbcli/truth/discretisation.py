@@ -1,0 +1,98 @@
+"""A problem on its mesh: the exact finite element system at any parameters."""
+
+from functools import cached_property
+
+import numpy as np
+
+from rbcli.arrays import Array, Sparse
+from rbcli.errors import InputError
+from rbcli.expressions.evaluate import compiled
+from rbcli.mesh.select import Selections
+from rbcli.mesh.simplex import Mesh
+from rbcli.online.data import DataAssembler, Datum
+from rbcli.online.variables import Columns, reference_of
+from rbcli.problem.model import Problem
+from rbcli.truth import checks, points
+from rbcli.truth.forms import Patch
+from rbcli.truth.pieces import FieldTerm, find_pieces
+from rbcli.truth.system import Space, combine
+
+
+class Discretisation:
+    """`terms` leaves out the loads and Dirichlet values of Case II, which go to the modes."""
+
+    def __init__(self, problem: Problem, mesh: Mesh, selections: Selections) -> None:
+        self.mesh, self.parameters, self.outputs = mesh, problem.parameters, problem.outputs
+        self.data_variables = problem.data
+        self.mapping = problem.mapping(mesh.dimension)
+        self.pieces = find_pieces(problem, mesh, selections)
+        roles = ("operator", "output", *(() if problem.has_data else ("load", "dirichlet")))
+        self.terms = [term for p in self.pieces if p.role in roles for term in p.terms()]
+        self.data = [
+            Datum(piece.key, piece.patch.simplices, piece.entries[0] if piece.entries else None)
+            for piece in self.pieces
+            if piece.role in ("load", "dirichlet")
+        ]
+        held = [datum.simplices[:, 0] for datum in self.data if datum.is_dirichlet]
+        self.fixed = np.sort(np.concatenate([np.zeros(0, int), *held]))
+        self._blocks: dict[FieldTerm, Sparse] = {}
+
+    @property
+    def interpolated(self) -> list[FieldTerm]:
+        return [term for term in self.terms if not term.is_affine]
+
+    def check(self) -> None:
+        if self.mapping:
+            checks.check_map(self.mesh, self.mapping, self.parameters)
+        checks.check_pieces(self.pieces, self.parameters + self.data_variables)
+        checks.check_not_singular(self.mesh, self.pieces, self.parameters)
+        if len(self.fixed) == len(self.mesh.points):
+            raise InputError("mesh: every node has a Dirichlet value.", "Use a finer mesh.")
+        for output in self.outputs:
+            if output.kind == "point":
+                if used := points.moving_parameters(output, self.mapping, self.parameters):
+                    points.build_locator(output, self.mesh, self.mapping, used)
+                else:
+                    points.locate(output, self.mesh, self.mapping, {})
+
+    def block(self, term: FieldTerm) -> Sparse:
+        """The matrix of an affine operator term."""
+        if term not in self._blocks:
+            self._blocks[term] = term.piece.assemble(term.fixed_field())
+        return self._blocks[term]
+
+    def operator_at(self, values: Columns) -> Sparse:
+        """A(k) at one sample, with no interpolation."""
+        terms = [term for term in self.terms if term.piece.role == "operator"]
+        blocks = [
+            self.block(t) if t.is_affine else t.piece.assemble(t.piece.field(t.entries, values)[0])
+            for t in terms
+        ]
+        return combine(blocks, compiled(*(term.factor for term in terms)).columns(values, 1)[0])
+
+    @cached_property
+    def assembler(self) -> DataAssembler:
+        return DataAssembler(self.data, self.mesh.points, self.mapping)
+
+    @cached_property
+    def space(self) -> Space:
+        product = self.operator_at(reference_of(self.parameters))
+        whole = Patch(self.mesh.points, self.mesh.cells)
+        # The constant 1 on the boundary weighs as much as a rise by 1 across the domain.
+        ramps = (self.mesh.points - self.mesh.points.mean(0)) / np.ptp(self.mesh.points, axis=0)
+        energy = np.einsum("ij,ij->j", ramps, product @ ramps).min()
+        boundary_mass = np.full(len(self.fixed), energy / max(1, len(self.fixed)))
+        return Space(product, whole.mass(whole.ones()), self.fixed, boundary_mass)
+
+    def outputs_at(self, values: Columns, solution: Array) -> Array:
+        """The outputs of a nodal solution at one sample."""
+        found = []
+        for output in self.outputs:
+            if output.kind == "point":
+                cell, weights = points.locate(output, self.mesh, self.mapping, values)
+                found.append(weights @ solution[self.mesh.cells[cell]])
+                continue
+            piece = next(p for p in self.pieces if p.key == f"output.{output.name}")
+            vector = piece.assemble(piece.field(piece.entries, values)[0])
+            found.append(vector @ solution / (vector.sum() if output.kind == "mean" else 1))
+        return np.array(found)

@@ -1,0 +1,173 @@
+"""The problem as pieces: one coefficient or datum on the simplices where it has the last word."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from rbcli.arrays import Array
+from rbcli.errors import InputError
+from rbcli.expressions.separate import separate
+from rbcli.expressions.tree import ONE, ZERO, Expr, add
+from rbcli.mesh.select import Selections
+from rbcli.mesh.simplex import Mesh
+from rbcli.online.pullback import pull_back
+from rbcli.online.variables import Columns, batches, take
+from rbcli.problem.model import Part, Problem, Stack
+from rbcli.truth.forms import Patch
+
+_ROLE_AND_KIND = {
+    "diffusion": ("operator", "diffusion"),
+    "reaction": ("operator", "density"),
+    "robin.coefficient": ("operator", "density"),
+    "source": ("load", "density"),
+    "flux": ("load", "density"),
+    "robin.value": ("load", "density"),
+    "dirichlet": ("dirichlet", "nodal"),
+}
+
+
+@dataclass(eq=False)
+class Piece:
+    """`entries` is empty where the user's own fields stand in for a formula."""
+
+    key: str
+    role: str
+    kind: str
+    patch: Patch
+    entries: list[Expr]
+    mapping: list[Expr]
+
+    def variables(self, entries: list[Expr]) -> frozenset[str]:
+        """The variables on which the pulled-back field of `entries` depends."""
+        moves = self.kind != "nodal" or any(entry.is_spatial for entry in entries)
+        formulas = [*entries, *(self.mapping if moves else [])]
+        return frozenset().union(*(formula.variables for formula in formulas))
+
+    @property
+    def is_uniform(self) -> bool:
+        """Whether one simplex stands for all."""
+        return not self.mapping and not any(entry.is_spatial for entry in self.entries)
+
+    def field(self, entries: list[Expr], values: Columns, count: int = 1) -> Array:
+        """(count, components, simplices)."""
+        simplices = self.patch.simplices
+        if self.is_uniform:
+            one = pull_back(self.kind, entries, self.patch.points[simplices[:1]], [], values, count)
+            return np.broadcast_to(one, (*one.shape[:2], len(simplices)))
+        return pull_back(self.kind, entries, self.patch.vertices, self.mapping, values, count)
+
+    def fields(
+        self, entries: list[Expr], values: Columns, count: int
+    ) -> Iterator[tuple[slice, Array]]:
+        """The same in batches of bounded memory."""
+        size = 1 if self.is_uniform else self.patch.simplices.size
+        for rows in batches(count, 100_000 / size):
+            yield rows, self.field(entries, take(values, rows), rows.stop - rows.start)
+
+    def assemble(self, field: Array) -> Any:
+        """The matrix of an operator piece; the vector, on all nodes, of any other."""
+        if self.role == "operator":
+            return (self.patch.stiffness if self.kind == "diffusion" else self.patch.mass)(field)
+        if self.kind == "density":
+            return self.patch.load(field)
+        return np.bincount(self.patch.simplices[:, 0], field[0], len(self.patch.points))
+
+    def terms(self) -> list["FieldTerm"]:
+        by_factor: dict[Expr, list[Expr]] = {}
+        for index, entry in enumerate(self.entries):
+            try:
+                separated = separate(entry)
+            except InputError as error:
+                raise error.at(self.key) from error
+            for factor, field in separated:
+                entries = by_factor.setdefault(factor, [ZERO] * len(self.entries))
+                entries[index] = add(entries[index], field)
+        return [FieldTerm(self, factor, entries) for factor, entries in by_factor.items()]
+
+
+@dataclass(eq=False)
+class FieldTerm:
+    """factor(k) times a field. It is affine if no variable is left in the field."""
+
+    piece: Piece
+    factor: Expr
+    entries: list[Expr]
+
+    @property
+    def is_affine(self) -> bool:
+        return not self.piece.variables(self.entries)
+
+    def fixed_field(self) -> Array:
+        return self.piece.field(self.entries, {})[0]
+
+
+def find_pieces(problem: Problem, mesh: Mesh, selections: Selections) -> list[Piece]:
+    mapping = problem.mapping(mesh.dimension)
+    for formula in mapping:
+        _check_axes("map", [formula], mesh)
+    pieces = []
+    for part, inner, simplices in _owners(problem, mesh, selections):
+        value, key = part.values[inner], f"{part.key}.{inner}"
+        entries = [] if isinstance(value, Stack) else value
+        _check_axes(key, entries, mesh)
+        if len(simplices):
+            patch = Patch(mesh.points, simplices)
+            pieces.append(Piece(key, *_ROLE_AND_KIND[inner], patch, entries, mapping))
+    simplices_of = {"equation": mesh.cells}
+    simplices_of |= {
+        p.key: mesh.cells[s] for p, s in zip(problem.regions, selections.regions, strict=True)
+    }
+    simplices_of |= {
+        p.key: s for p, s in zip(problem.boundaries, selections.boundaries, strict=True)
+    }
+    for output in problem.outputs:
+        if output.kind != "point":
+            patch = Patch(mesh.points, simplices_of[output.over])
+            pieces.append(
+                Piece(f"output.{output.name}", "output", "density", patch, [ONE], mapping)
+            )
+    return pieces
+
+
+def _check_axes(key: str, entries: list[Expr], mesh: Mesh) -> None:
+    size = mesh.dimension
+    if size == 2 and any("z" in entry.names for entry in entries):
+        raise InputError(f"{key}: unknown name 'z': the mesh is 2D.", "Use x and y.")
+    if len(entries) not in (0, 1, size**2):
+        raise InputError(f"{key}: the mesh is {size}D.", f"Give a {size} x {size} matrix.")
+
+
+def _owners(
+    problem: Problem, mesh: Mesh, selections: Selections
+) -> Iterator[tuple[Part, str, Array]]:
+    """Where parts overlap, the later one wins: key by key in regions, as a whole on boundaries."""
+    parts = [problem.equation, *problem.regions]
+    members: list[Any] = [slice(None), *selections.regions]
+    for inner in ("diffusion", "reaction", "source"):
+        owner = np.full(len(mesh.cells), -1)
+        for index, part in enumerate(parts):
+            if inner in part.values:
+                owner[members[index]] = index
+        for index, part in enumerate(parts):
+            if inner in part.values:
+                yield part, inner, mesh.cells[owner == index]
+    held = [
+        (p, s) for p, s in zip(problem.boundaries, selections.boundaries, strict=True) if p.values
+    ]
+    if not held:
+        return
+    facets, numbers = np.unique(np.vstack([s for _, s in held]), axis=0, return_inverse=True)
+    facet_owner, node_owner = np.zeros(len(facets), int), np.full(len(mesh.points), -1)
+    for index, own in enumerate(
+        np.split(numbers.ravel(), np.cumsum([len(s) for _, s in held])[:-1])
+    ):
+        facet_owner[own] = index
+    for index, (part, _) in enumerate(held):
+        if "dirichlet" in part.values:
+            node_owner[facets[facet_owner == index]] = index
+    for index, (part, _) in enumerate(held):
+        for inner in part.values:
+            nodes = np.flatnonzero(node_owner == index)[:, None]
+            yield part, inner, nodes if inner == "dirichlet" else facets[facet_owner == index]

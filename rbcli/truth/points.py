@@ -1,0 +1,78 @@
+"""Point outputs: a fixed functional, or a search area for a point that moves against the mesh."""
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from rbcli.arrays import Array
+from rbcli.errors import InputError
+from rbcli.expressions.evaluate import compiled
+from rbcli.expressions.tree import Expr
+from rbcli.mesh.simplex import Mesh, cell_facets
+from rbcli.online.locate import Locator, search
+from rbcli.online.pullback import move
+from rbcli.online.variables import Columns, Variable, cover, describe, stream, take
+from rbcli.problem.model import OutputSpec
+
+_LANDMARKS = 200
+
+
+def locate(
+    output: OutputSpec, mesh: Mesh, mapping: list[Expr], values: Columns
+) -> tuple[int, Array]:
+    """The cell and the barycentric coordinates of the point, at one sample."""
+    key = f"output.{output.name}.point"
+    if len(output.point) != mesh.dimension:
+        raise InputError(f"{key}: the mesh is {mesh.dimension}D.", "Give one value for each axis.")
+    target = compiled(*output.point).columns(values, 1)[0]
+    cell, weights = search(move(mesh.points, mapping, values, 1)[0][mesh.cells], target)
+    if np.isnan(weights[0]):
+        when = f" at {describe(values, 0)}" if values else ""
+        raise InputError(
+            f"{key}: {target.tolist()} lies outside the mesh{when}.",
+            "Move it inside. Its coordinates are physical, and may be expressions of the parameters.",
+        )
+    return cell, weights
+
+
+def moving_parameters(
+    output: OutputSpec, mapping: list[Expr], known: list[Variable]
+) -> list[Variable]:
+    return [p for p in known if any(p.name in f.names for f in (*output.point, *mapping))]
+
+
+def build_locator(
+    output: OutputSpec, mesh: Mesh, mapping: list[Expr], used: list[Variable]
+) -> Locator:
+    values = cover(used, _LANDMARKS, stream(0, "landmarks"))
+    found = [locate(output, mesh, mapping, take(values, [i])) for i in range(_LANDMARKS)]
+    vertices = mesh.points[mesh.cells]
+    starts = np.array([cell for cell, _ in found])
+    visited = np.array([weights @ vertices[cell] for cell, weights in found])
+    # Keep every cell near the visited places, with room for the gaps between them.
+    tree = KDTree(visited)
+    gap = tree.query(visited, k=4)[0][:, -1].max()
+    extent = np.linalg.norm(np.ptp(vertices, axis=1), axis=1)
+    kept = np.flatnonzero(tree.query(vertices.mean(axis=1))[0] <= gap + 1.5 * extent)
+    nodes, cells = np.unique(mesh.cells[kept], return_inverse=True)
+    cells = cells.reshape(len(kept), -1)
+    landmarks = np.column_stack([p.to_unit(values[p.name]) for p in used])
+    return Locator(
+        output.point,
+        nodes,
+        mesh.points[nodes],
+        cells,
+        _neighbours(cells),
+        used,
+        landmarks,
+        np.searchsorted(kept, starts),
+    )
+
+
+def _neighbours(cells: Array) -> Array:
+    facets = cell_facets(cells)
+    order = np.lexsort(facets.T)
+    shared = (facets[order[1:]] == facets[order[:-1]]).all(axis=1)
+    one, other = order[1:][shared], order[:-1][shared]
+    across = np.full(len(facets), -1)
+    across[one], across[other] = other % len(cells), one % len(cells)
+    return across.reshape(-1, len(cells)).T.copy()
