@@ -11,55 +11,50 @@ blocks are grouped, and bounded around anchors.
 """
 
 from dataclasses import dataclass, field
-from functools import cached_property
 
 import numpy as np
 
 from rbcli.arrays import Array
+from rbcli.online.variables import batches
 
 
 @dataclass
 class AnchoredGroup:
-    """Blocks A_q whose sum is known at anchor weights `anchors` (anchors, blocks).
+    """Blocks that are bounded beside their sum S_j at each of some anchor parameters.
 
-    Beside the sum S_j at anchor j, block q has its spectrum within `middles[j, q]` +- `radii[j, q]`,
-    and S_j beside X_g within `spans[j]`. So weights t anchors[j] + d give a sum between
-    t + d . middles[j] -+ |d| . radii[j] times S_j. `floor` is an m_g that holds throughout the
-    parameter ranges, or -inf.
+    Anchor j rewrites the blocks as S_j and other combinations of them, with the new weights
+    y = theta @ `frames[:, j]`. Beside S_j, combination i has its spectrum within `middles[j, i]`
+    +- `radii[j, i]`, so the group lies between y . middles[j] -+ |y| . radii[j] times S_j; and S_j
+    lies within `spans[j]` times X_g. `floor` is an m_g for all of the parameter ranges, or -inf.
     """
 
     blocks: Array
-    anchors: Array
+    frames: Array
     middles: Array
     radii: Array
     spans: Array
     floor: float = -np.inf
 
-    @cached_property
-    def _directions(self) -> tuple[Array, Array]:
-        """The anchors as unit vectors and their lengths, with each block scaled by its size."""
-        scale = np.abs(self.middles[0]) + self.radii[0]
-        lengths = np.linalg.norm(self.anchors * scale, axis=1)
-        return (self.anchors * scale**2).T / lengths, lengths
-
-    def near_anchor(self, weights: Array) -> tuple[Array, Array, Array]:
-        """The nearest anchor, and the centre and radius of the spectrum beside its sum."""
-        directions, lengths = self._directions
-        alignment = weights @ directions
-        nearest = alignment.argmax(axis=1)
-        scale = alignment.max(axis=1) / lengths[nearest]
-        step = weights - scale[:, None] * self.anchors[nearest]
-        centre = scale + np.einsum("sq,sq->s", step, self.middles[nearest])
-        return nearest, centre, np.einsum("sq,sq->s", np.abs(step), self.radii[nearest])
+    def around_anchors(self, weights: Array) -> tuple[Array, Array]:
+        """The centre and radius (queries, anchors) of the spectrum beside each anchor's sum."""
+        centre, radius = np.empty((2, len(weights), len(self.spans)))
+        for rows in batches(len(weights), max(16, 50_000 / self.radii.size)):
+            found = weights[rows] @ self.frames.reshape(len(self.frames), -1)
+            found = found.reshape(-1, *self.radii.shape)
+            centre[rows] = np.vecdot(found, self.middles)
+            radius[rows] = np.vecdot(np.abs(found, out=found), self.radii)
+        return centre, radius
 
     def limits(self, theta: Array, inside: Array) -> tuple[Array, Array]:
+        """The best lower and upper multiple of X_g that any anchor gives."""
         floor = np.where(inside, self.floor, -np.inf)
-        if not len(self.anchors):
+        if not len(self.spans):
             return floor, np.full(len(theta), np.inf)
-        nearest, centre, radius = self.near_anchor(theta[:, self.blocks])
-        low, high = self.spans[nearest].T
+        centre, radius = self.around_anchors(theta[:, self.blocks])
+        low, high = self.spans.T
         lower = (centre - radius) * np.where(centre >= radius, low, high)
-        return np.maximum(lower, floor), np.maximum(centre + radius, 0) * high
+        upper = np.maximum(centre + radius, 1e-300) * high
+        return np.maximum(lower.max(axis=1), floor), upper.min(axis=1)
 
 
 @dataclass

@@ -9,7 +9,7 @@ from rbcli.truth.definiteness import Pencil, Spectra
 from rbcli.truth.system import LiftedSystem, combine
 
 _SAMPLES = 4000
-_LOOSENESS = 0.3  # anchors are added until radius / centre is below this at every sample
+_LOOSENESS = 0.25  # anchors are added until radius / centre is below this at every sample
 
 
 def build_coercivity(lifted: LiftedSystem) -> Coercivity:
@@ -54,33 +54,51 @@ def build_coercivity(lifted: LiftedSystem) -> Coercivity:
 
 def _anchor(pencil: Pencil, weights: Array) -> AnchoredGroup:
     """Put an anchor at the reference, then wherever the bound is loosest."""
+    size, reference = len(pencil.blocks), weights[0]
     found: list[tuple[Array, Spectra]] = []
-    usable = np.ones(len(weights), bool)
-    limit = 60 if pencil.floor >= 0 else 600  # with a floor, anchors only sharpen the bound
-    group, worst, failures = _group(pencil, found), 0, 0
-    while len(found) < limit and failures < 20:
-        usable[worst] = False
-        if spectra := pencil.spectra(weights[worst], weights[0]):
-            found.append((weights[worst], spectra))
-            group = _group(pencil, found)
-        elif not found:
-            break
+    plain = pencil.spectra(np.vstack([reference, np.eye(size)]), reference)
+    if plain is None:
+        return _group(pencil, found)
+    scale = np.maximum(np.maximum(np.abs(plain.lows), np.abs(plain.highs))[1:], 1e-100)
+    scaled = weights * scale
+    units = scaled / np.maximum(np.linalg.norm(scaled, axis=1, keepdims=True), 1e-300)
+    looseness = np.full(len(weights), np.inf)
+    # With a floor, anchors only sharpen the bound. Each costs a query size^2 multiplications.
+    limit = min(40 if pencil.floor >= 0 else 600, max(20, 4e6 / size**2))
+    failures = 0
+    while len(found) < limit and failures < 20 and looseness.max() > _LOOSENESS:
+        worst = int(looseness.argmax())
+        looseness[worst] = 0
+        others = _directions(units, worst) if found else np.delete(np.eye(size), np.abs(units[0]).argmax(), 0)
+        basis = np.vstack([scaled[worst], others])
+        if spectra := pencil.spectra(basis / scale, reference):
+            found.append((scale[:, None] * np.linalg.inv(basis), spectra))
+            centre, radius = _group(pencil, found[-1:]).around_anchors(weights)
+            ratio = radius / np.maximum(centre, 1e-9 * radius + 1e-300)
+            looseness = np.minimum(looseness, ratio[:, 0])
         else:
             failures += 1
-        _, centre, radius = group.near_anchor(weights)
-        looseness = np.where(usable, radius / np.maximum(centre, 1e-9 * radius + 1e-300), 0)
-        worst = int(looseness.argmax())
-        if looseness[worst] <= _LOOSENESS:
-            break
-    return group
+    return _group(pencil, found)
+
+
+def _directions(units: Array, anchor: int) -> Array:
+    """The directions across an anchor, led by those in which its neighbours lie.
+
+    A step along the parameters then has one large weight, not many that cancel.
+    """
+    across = np.linalg.svd(units[anchor][None])[2][1:]
+    steps = units @ across.T
+    distance = np.linalg.norm(units - units[anchor], axis=1)
+    apart = np.sort(distance[distance > 1e-9])
+    closest = apart[:10].max(initial=1e-9)
+    near = steps * (closest / (distance[:, None] + closest)) ** 4
+    return np.linalg.svd(near, full_matrices=False)[2] @ across if len(across) else across
 
 
 def _group(pencil: Pencil, found: list[tuple[Array, Spectra]]) -> AnchoredGroup:
-    shape = (len(found), len(pencil.blocks))
-    lows = np.reshape([spectra.lows for _, spectra in found], shape)
-    highs = np.reshape([spectra.highs for _, spectra in found], shape)
-    anchors = np.reshape([weights for weights, _ in found], shape)
-    spans = np.reshape([spectra.span for _, spectra in found], (-1, 2))
-    return AnchoredGroup(
-        pencil.blocks, anchors, (highs + lows) / 2, (highs - lows) / 2, spans, pencil.floor
-    )
+    count, size = len(found), len(pencil.blocks)
+    lows = np.reshape([spectra.lows for _, spectra in found], (count, size))
+    highs = np.reshape([spectra.highs for _, spectra in found], (count, size))
+    frames = np.reshape([frame for frame, _ in found], (count, size, size)).swapaxes(0, 1).copy()
+    spans = np.reshape([spectra.span for _, spectra in found], (count, 2))
+    return AnchoredGroup(pencil.blocks, frames, (highs + lows) / 2, (highs - lows) / 2, spans, pencil.floor)

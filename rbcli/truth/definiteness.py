@@ -15,7 +15,7 @@ from rbcli.online.variables import Variable
 
 @dataclass
 class Spectra:
-    """Beside a sum S of blocks: each block's least and greatest eigenvalue, and S's beside X_g."""
+    """Beside a sum S of blocks, the least and greatest eigenvalue of other sums; S's beside X_g."""
 
     lows: Array
     highs: Array
@@ -28,8 +28,11 @@ class Pencil(Protocol):
     blocks: Array
     floor: float
 
-    def spectra(self, weights: Array, reference: Array) -> Spectra | None:
-        """None where the sum at `weights` or at `reference` is not positive definite."""
+    def spectra(self, combinations: Array, reference: Array) -> Spectra | None:
+        """Of each row's combination of the blocks, beside the first row's.
+
+        None where that one, or the one at `reference`, is not positive definite.
+        """
 
 
 def _matrices(field: Array) -> Array:
@@ -67,11 +70,12 @@ class PointwisePencil:
     fields: Array
     floor: float
 
-    def spectra(self, weights: Array, reference: Array) -> Spectra | None:
-        here, base = (np.tensordot(w, self.fields, 1) for w in (weights, reference))
+    def spectra(self, combinations: Array, reference: Array) -> Spectra | None:
+        fields, base = (np.tensordot(w, self.fields, 1) for w in (combinations, reference))
+        here = fields[0]
         if not all((eigenvalue_ends(field)[0] > 0).all() for field in (here, base)):
             return None
-        lows, highs = _beside(self.fields, here)
+        lows, highs = _beside(fields, here)
         low, high = _beside(here[None], base)
         return Spectra(lows, highs, (low[0], high[0]))
 

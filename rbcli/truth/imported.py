@@ -135,13 +135,13 @@ class MatrixPencil:
     matrices: list[Sparse]
     floor: float = -np.inf
 
-    def spectra(self, weights: Array, reference: Array) -> Spectra | None:
-        here, base = (combine(self.matrices, w) for w in (weights, reference))
+    def spectra(self, combinations: Array, reference: Array) -> Spectra | None:
+        base, here, *others = (combine(self.matrices, w) for w in (reference, *combinations))
         try:
             solver = Solver(here, "scipy", scalar=False)
         except SolverError:
             return None
-        lows, highs = np.array([_confirmed(solver, matrix) for matrix in self.matrices]).T
+        lows, highs = np.array([(1.0, 1.0), *(_confirmed(solver, m) for m in others)]).T
         highest = _confirmed(solver, base)[1]
         return Spectra(lows, highs, (1 / highest, np.inf))
 
