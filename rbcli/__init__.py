@@ -1,0 +1,32 @@
+"""Certified RB-DeepONet surrogates for parametric elliptic PDEs.
+
+The public API is the names in `__all__` here and in `rbcli.stages`. Everything else may change.
+"""
+
+from typing import TYPE_CHECKING
+
+from rbcli.errors import ArtifactError, InputError, RbdoError, SolverError
+from rbcli.lazy import lazy_names
+from rbcli.version import __version__
+
+if TYPE_CHECKING:
+    from rbcli import stages
+    from rbcli.online.answer import Answer
+    from rbcli.online.model import Model, load
+
+__all__ = [
+    "Answer",
+    "ArtifactError",
+    "InputError",
+    "Model",
+    "RbdoError",
+    "SolverError",
+    "__version__",
+    "load",
+    "stages",
+]
+
+__getattr__ = lazy_names(
+    __name__,
+    {"Answer": "online.answer", "Model": "online.model", "load": "online.model", "stages": None},
+)

@@ -2,6 +2,10 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from rbcli.stages.result import Result
 
 Advance = Callable[[float, str], None]  # the work done so far, and a few words on the state
 
@@ -11,6 +15,9 @@ class Reporter:
 
     def notice(self, text: str) -> None:
         """Something that the user should know."""
+
+    def finished(self, result: "Result") -> None:
+        """One of several stages has ended."""
 
     @contextmanager
     def task(self, title: str, total: float | None = None) -> Iterator[Advance]:

@@ -1,4 +1,4 @@
-"""NumPy, SciPy and torch each keep a pool of spinning threads. Small mixed work runs better without."""
+"""NumPy, SciPy and torch each keep a pool of spinning threads. Small work is faster without."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Iterable
 from functools import reduce
-from typing import Any
+from typing import Any, ClassVar
 from weakref import WeakValueDictionary
 
 import numpy as np
@@ -71,7 +71,7 @@ class Expr:
     """A number, a name, or an operation on other formulas. Equal formulas are one object."""
 
     __slots__ = ("__weakref__", "args", "depth", "name", "names", "op", "size", "value")
-    _known: "WeakValueDictionary[Any, Expr]" = WeakValueDictionary()
+    _known: ClassVar["WeakValueDictionary[Any, Expr]"] = WeakValueDictionary()
 
     op: str
     args: tuple["Expr", ...]
@@ -144,7 +144,7 @@ def number(value: float) -> Expr:
     if not math.isfinite(value):
         raise InputError(
             "A constant part of the expression is not a finite number.",
-            "Look for a division by zero, a huge power, or a root or logarithm of a negative number.",
+            "Look for a division by zero, a huge power, or the root or log of a negative number.",
         )
     return Expr("number", value=float(value) + 0.0)
 

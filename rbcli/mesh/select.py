@@ -81,7 +81,7 @@ class _Selector:
         return members
 
     def _holds(self, condition: Expr, vertices: Array) -> Array:
-        """An equation must hold at every corner, to find curved sides too; the rest at the middle."""
+        """An equation must hold at every corner, to find curved sides; the rest at the middle."""
         op, args = condition.op, condition.args
         if op in ("and", "or"):
             left, right = (self._holds(arg, vertices) for arg in args)

@@ -82,7 +82,7 @@ class Locator:
             going = ~arrived & (onward >= 0)
             walking = walking[going]
             cell[walking] = onward[going]
-        for query in np.flatnonzero(np.isnan(weights[:, 0])):  # the walk met an edge
+        for query in np.flatnonzero(np.isnan(weights[:, 0])).tolist():  # the walk met an edge
             vertices = moved(self.points[self.cells], mapping, take(values, [query]))
             cell[query], weights[query] = search(vertices, targets[query])
         return self.cells[cell], weights

@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 
 @dataclass
 class Projected:
-    """A batch of data. `loads` is on the free nodes; `lost_lifting` (queries, nodes) is E(g - Pg)."""
+    """Data. `loads` is on the free nodes; `lost_lifting` (queries, nodes) is E(g - Pg)."""
 
     source: Array
     boundary: Array
@@ -75,17 +75,16 @@ class Projection:
         lost = self._lift(values - boundary @ self.boundary_modes)
         return Projected(loads @ self.source_modes.T, boundary, loads, *lost)
 
-    def lost_shares(self, data: Projected) -> tuple[Array, Array]:
-        """The norms of the lost load and of the lost boundary values, over those of the whole."""
+    def lost_norms(self, data: Projected) -> Array:
+        """The norms (queries, 2) of the lost load and of the lost boundary values."""
         kept = self._solver.product @ (data.source @ self.source_modes).T
-        shares = []
-        for lost, coordinates in (
-            (self._solver.dual_norms(data.loads - kept.T), data.source),
-            (data.lost_boundary, data.boundary),
-        ):
-            whole = np.hypot(lost, norms(coordinates))
-            shares.append(np.divide(lost, whole, out=np.zeros_like(lost), where=whole > 0))
-        return shares[0], shares[1]
+        return np.column_stack([self._solver.dual_norms(data.loads - kept.T), data.lost_boundary])
+
+    def lost_shares(self, data: Projected) -> Array:
+        """The same, over the norms of the whole."""
+        lost = self.lost_norms(data)
+        whole = np.hypot(lost, np.column_stack([norms(data.source), norms(data.boundary)]))
+        return np.divide(lost, whole, out=np.zeros_like(lost), where=whole > 0)
 
     def miss(self, data: Projected, weights: Weights, coefficients: Array, basis: Array) -> Miss:
         """`basis` holds the liftings, then the trunk, on all nodes."""

@@ -1,9 +1,12 @@
 """The problems that ship with rbdo. They are ordinary problem files."""
 
+import tomllib
 from pathlib import Path
+from typing import Any
 
 from rbcli.errors import InputError
 from rbcli.expressions.parse import suggestion
+from rbcli.files.atomic import replacing
 
 
 def builtin_problems() -> dict[str, Path]:
@@ -24,3 +27,27 @@ def find_problem(problem: str | Path) -> Path:
         f"'{problem}' is neither a file nor a built-in problem.",
         suggestion(str(problem), known, "built-in problems"),
     )
+
+
+def describe_builtins() -> list[dict[str, Any]]:
+    documents = {name: tomllib.loads(path.read_text()) for name, path in builtin_problems().items()}
+    return [
+        {"name": name, "description": found["description"], "parameters": [*found["parameters"]]}
+        for name, found in documents.items()
+    ]
+
+
+def copy_builtin(name: str, folder: Path) -> list[Path]:
+    """Copy the problem file, then any files of the same stem. An edited copy is never replaced."""
+    known = builtin_problems()
+    if name not in known:
+        raise InputError(f"'{name}' is not built in.", suggestion(name, known, "built-in problems"))
+    sources = dict.fromkeys([known[name], *sorted(known[name].parent.glob(f"{name}.*"))])
+    contents = {folder / source.name: source.read_bytes() for source in sources}
+    for target, content in contents.items():
+        if target.exists() and not (target.is_file() and target.read_bytes() == content):
+            raise InputError(f"{target} already exists.", "Move it away, or give another folder.")
+    for target, content in contents.items():
+        with replacing(target) as temporary:
+            temporary.write_bytes(content)
+    return list(contents)

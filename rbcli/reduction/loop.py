@@ -10,7 +10,8 @@ from rbcli.progress import Advance
 
 
 class Candidates(Protocol):
-    size: int
+    @property
+    def size(self) -> int: ...
 
     def evaluate(self) -> float:
         """The largest error over the training set."""

@@ -1,12 +1,24 @@
 """POD in the V inner product, from snapshots that arrive in chunks."""
 
 from collections.abc import Iterable
+from dataclasses import dataclass
 
 import numpy as np
 
 from rbcli.arrays import Array, Sparse
 from rbcli.reduction.loop import Decay
 from rbcli.reduction.orthonormal import OrthonormalBasis
+from rbcli.reduction.samples import Queries
+
+
+@dataclass
+class Labels:
+    """The snapshots w_i as the L2 loss needs them: |Psi c - w_i|^2 = c G c - 2 c m_i + s_i."""
+
+    queries: Queries
+    gram: Array
+    moments: Array
+    squares: Array
 
 
 def pod(
@@ -20,8 +32,8 @@ def pod(
     """Modes (size, unknowns), and the root mean square error of projecting `count` snapshots.
 
     The error is relative to the snapshots' own root mean square unless `absolute`, as in the
-    paper's (3.11). An incremental SVD keeps every digit, which a correlation matrix would halve, and
-    holds only one chunk and a little more than the wanted modes. What it discards counts as error.
+    paper's (3.11). An incremental SVD keeps every digit, which a correlation matrix would halve,
+    and holds one chunk and a little more than the wanted modes. What it discards counts as error.
     """
     basis = OrthonormalBasis(product, 1e-14)
     singular, discarded = np.zeros(0), 0.0
@@ -40,8 +52,8 @@ def pod(
         basis.replace(rotation[:kept] @ basis.rows)
     tails = np.append(np.cumsum(singular[::-1] ** 2)[::-1], 0) + discarded
     errors = np.sqrt(tails / (count if absolute else max(tails[0], 1e-300)))
-    enough = np.flatnonzero(errors[: limit + 1] <= tolerance) if tolerance else []
-    if len(enough):
+    enough = np.flatnonzero(errors[: limit + 1] <= tolerance)
+    if tolerance and len(enough):
         size, reason = max(1, int(enough[0])), "tolerance"
     elif len(singular) >= limit:
         size, reason = limit, "max-size" if tolerance else "size"

@@ -35,7 +35,8 @@ def build_coercivity(lifted: LiftedSystem) -> Coercivity:
     # Sets of groups that may be coercive by themselves, and so carry alpha when the rest fade.
     candidates = [steady, *([principal] if len(lifted.space.fixed) else [])]
     candidates += [steady | (np.arange(len(groups)) == g) for g in np.flatnonzero(~steady)[:16]]
-    subsets, shares = [], []
+    subsets: list[Array] = []
+    shares: list[float] = []
     for subset in candidates:
         if not subset.any() or subset.all():
             continue
@@ -69,7 +70,11 @@ def _anchor(pencil: Pencil, weights: Array) -> AnchoredGroup:
     while len(found) < limit and failures < 20 and looseness.max() > _LOOSENESS:
         worst = int(looseness.argmax())
         looseness[worst] = 0
-        others = _directions(units, worst) if found else np.delete(np.eye(size), np.abs(units[0]).argmax(), 0)
+        others = (
+            _directions(units, worst)
+            if found
+            else np.delete(np.eye(size), np.abs(units[0]).argmax(), 0)
+        )
         basis = np.vstack([scaled[worst], others])
         if spectra := pencil.spectra(basis / scale, reference):
             found.append((scale[:, None] * np.linalg.inv(basis), spectra))
@@ -101,4 +106,6 @@ def _group(pencil: Pencil, found: list[tuple[Array, Spectra]]) -> AnchoredGroup:
     highs = np.reshape([spectra.highs for _, spectra in found], (count, size))
     frames = np.reshape([frame for frame, _ in found], (count, size, size)).swapaxes(0, 1).copy()
     spans = np.reshape([spectra.span for _, spectra in found], (count, 2))
-    return AnchoredGroup(pencil.blocks, frames, (highs + lows) / 2, (highs - lows) / 2, spans, pencil.floor)
+    return AnchoredGroup(
+        pencil.blocks, frames, (highs + lows) / 2, (highs - lows) / 2, spans, pencil.floor
+    )

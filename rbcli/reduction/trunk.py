@@ -28,7 +28,7 @@ def assess(
 
 
 class TrunkCandidates:
-    """Costly sweeps revisit only the samples whose last bound was large, until the worst is current.
+    """Costly sweeps revisit only samples whose last bound was large, until the worst is current.
 
     Every sample is swept again before the loop may stop, so the final bound is the true maximum.
     """
@@ -77,8 +77,8 @@ class TrunkCandidates:
             if self.priority.max() > 0:
                 return float(self.bounds[current].max())
         stale = np.flatnonzero(~current)
-        for rows in batches(len(stale), max(64, 250_000 / len(self.estimator.slack))):
-            self._sweep(stale[rows])
+        for part in batches(len(stale), max(64, 250_000 / len(self.estimator.slack))):
+            self._sweep(stale[part])
         return float(self.bounds.max())
 
     def _sweep(self, rows: Array) -> None:

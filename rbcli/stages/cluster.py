@@ -104,7 +104,7 @@ def _distribute(
     """Keep only a few tasks for each worker in flight, which bounds the memory on both sides."""
     from distributed import wait
 
-    token, pending = uuid.uuid4().hex, {}
+    token, pending = uuid.uuid4().hex, dict[Any, Any]()
     while True:
         room = max(0, 3 * max(1, sum(client.nthreads().values())) - len(pending))
         for key, argument in islice(tasks, room):

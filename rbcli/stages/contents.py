@@ -5,8 +5,10 @@ from dataclasses import dataclass
 from rbcli.arrays import Array
 from rbcli.mesh.select import Selections
 from rbcli.mesh.simplex import Mesh
+from rbcli.online.branch import Branch
 from rbcli.online.reduced import ReducedModel
 from rbcli.reduction.loop import Decay
+from rbcli.reduction.pod import Labels
 from rbcli.reduction.samples import Queries
 from rbcli.store.codec import Lazy
 from rbcli.truth.affine import Interpolation
@@ -69,16 +71,6 @@ class SnapshotsContent:
 
 
 @dataclass
-class Labels:
-    """The snapshots w_i as the L2 loss needs them: |Psi c - w_i|^2 = c G c - 2 c m_i + s_i."""
-
-    queries: Queries
-    gram: Array
-    moments: Array
-    squares: Array
-
-
-@dataclass
 class TrunkContent:
     """`basis` is the liftings, then the trunk, as rows on all nodes. Only POD has `labels`."""
 
@@ -86,3 +78,20 @@ class TrunkContent:
     basis: Lazy[Array]
     decay: Decay
     labels: Lazy[Labels | None]
+
+
+@dataclass
+class TrainContent:
+    """The best weights, and the mean loss of each epoch from epoch 0."""
+
+    branch: Branch
+    training_loss: Array
+    validation_loss: Array
+
+
+@dataclass
+class EvalContent:
+    """The test parameters, and for each model its measures, one entry a sample."""
+
+    values: dict[str, Array]
+    measures: dict[str, dict[str, Array]]

@@ -75,8 +75,8 @@ def build_modes(workspace: Workspace, flags: Mapping[str, Any]) -> Result:
         }
         if request.tolerance and error > request.tolerance:
             summary["shortfall"] = (
-                f"The {kind} modes did not reach the tolerance {settings.tol:g}: {size} of them leave "
-                f"{error:.2e} (stopped by {decay.stop_reason}). Raise --tol or --max-size."
+                f"The {kind} modes did not reach the tolerance {settings.tol:g}: {size} of them "
+                f"leave {error:.2e} (stopped by {decay.stop_reason}). Raise --tol or --max-size."
             )
         if size > count / 2 and not stacks:
             reporter.notice(

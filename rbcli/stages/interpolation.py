@@ -79,7 +79,7 @@ def _shortfall(row: dict[str, Any], settings: EimSettings) -> str | None:
         "That is rounding level: ask for a larger --tol."
         if row["held_out_error"] < 1e-12
         else "A jump or kink that moves with the parameters cannot be interpolated: keep it on the "
-        "mesh, and move the mesh with [map]. For a smooth term, raise --tol, --max-size or --samples."
+        "mesh, and move the mesh with [map]. If smooth, raise --tol, --max-size or --samples."
     )
     return (
         f"EIM did not reach the tolerance {settings.target:g} for {row['key']}: with {row['size']} "
@@ -112,7 +112,7 @@ def _interpolate(workspace: Workspace, term: FieldTerm, settings: EimSettings) -
 
 
 def _norm(piece: Piece, reference: Columns) -> tuple[Norm, Array]:
-    """The norm in which a field's error enters the bound (see EimShare), and the pivots' weights."""
+    """The norm in which a field's error enters the bound (see EimShare); the pivots' weights."""
     even = np.ones(len(piece.patch.simplices))
     if piece.kind == "diffusion":  # the largest anywhere, beside the reference coefficient
         weights = 1 / eigenvalue_ends(piece.field(piece.entries, reference)[0])[0]

@@ -12,6 +12,7 @@ def require_memory(numbers: float, what: str, remedy: str) -> None:
         return
     if 8 * numbers > 0.7 * available:
         raise InputError(
-            f"{what} would take {8e-9 * numbers:,.1f} GB, and this machine has {1e-9 * available:.1f}.",
+            f"{what} would take {8e-9 * numbers:,.1f} GB, "
+            f"and this machine has {1e-9 * available:.1f}.",
             remedy,
         )

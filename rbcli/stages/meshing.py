@@ -38,7 +38,7 @@ def mesh(
     size: float | None = None,
     reporter: Reporter = SILENT,
 ) -> Result:
-    """Write mesh.h5 from a problem file or a built-in problem. A bare mesh file is only described."""
+    """Write mesh.h5 from a problem, a file or built in. A bare mesh file is only described."""
     if Path(problem).suffix.lower() in MESH_SUFFIXES:
         return _describe_file(Path(problem), size, reporter)
     source = read_source(problem, reporter)
@@ -104,7 +104,8 @@ def _make(table: MeshTable, folder: Path, size: float | None, reporter: Reporter
         if not table.fallback or size not in (None, table.size):
             raise error.at("mesh") from error
         reporter.notice(
-            f"{error.cause} Using the ready-made {table.fallback}, which does not follow edits of [mesh]."
+            f"{error.cause} Using the ready-made {table.fallback}, "
+            "which does not follow edits of [mesh]."
         )
         return read_mesh(folder / table.fallback, reporter.notice)
     except InputError as error:

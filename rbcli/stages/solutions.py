@@ -99,6 +99,6 @@ def _is_whole(path: Path) -> bool:
 def _require_disk(folder: Path, size: int) -> None:
     if size > shutil.disk_usage(folder).total:
         raise ArtifactError(
-            f"The snapshots would take {size / 1e9:,.0f} GB while they are joined, more than the disk holds.",
+            f"The snapshots would take {size / 1e9:,.0f} GB, more than the disk holds.",
             "Use fewer --samples, or `rbdo greedy`, which needs no snapshots.",
         )

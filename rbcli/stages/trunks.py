@@ -12,11 +12,12 @@ from rbcli.online.variables import batches, stream
 from rbcli.problem.settings import ByToleranceOrSize, GreedySettings, PodSettings
 from rbcli.progress import SILENT, Reporter
 from rbcli.reduction import loop
+from rbcli.reduction.pod import Labels
 from rbcli.reduction.pod import pod as incremental_pod
 from rbcli.reduction.reducer import Reducer
 from rbcli.reduction.trunk import TrunkCandidates, assess
 from rbcli.stages import systems
-from rbcli.stages.contents import Labels, SnapshotsContent, TrunkContent
+from rbcli.stages.contents import SnapshotsContent, TrunkContent
 from rbcli.stages.result import Result
 from rbcli.stages.solutions import build_snapshots
 from rbcli.stages.workspace import StorePath, Workspace, opened
@@ -26,7 +27,7 @@ from rbcli.threads import one_thread
 from rbcli.truth.system import LiftedSystem
 
 _REASONS = {
-    "rounding": "the bound has reached the rounding error of the truth solves. Ask for a larger --tol",
+    "rounding": "the bound is down to the truth solves' rounding error. Ask for a larger --tol",
     "max-size": "the trunk has reached --max-size. Raise it, or --tol",
     "eim": "EIM's share of the bound is larger. Run `rbdo eim` with a smaller --tol first",
     "not-certified": "some parameters have no positive coercivity bound. Narrow their ranges, or "
@@ -134,8 +135,8 @@ def _finish(
     if decay.stop_reason not in ("tolerance", "size"):
         if settings.target:
             shortfall = (
-                f"The tolerance {settings.target:g} was not reached; with {reducer.size} vectors the "
-                f"error is at most {decay.errors[-1]:.2e}: {_REASONS[decay.stop_reason]}."
+                f"The tolerance {settings.target:g} was not reached; with {reducer.size} vectors "
+                f"the error is at most {decay.errors[-1]:.2e}: {_REASONS[decay.stop_reason]}."
             )
         else:
             workspace.reporter.notice(

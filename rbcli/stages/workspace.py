@@ -49,7 +49,7 @@ def opened(
     if not create and not workspace.has("mesh"):
         raise ArtifactError(
             f"The store {workspace.folder} has no mesh.h5.",
-            "Start with `rbdo run PROBLEM` or `rbdo mesh PROBLEM`, or name another store with --store.",
+            "Start with `rbdo run PROBLEM` or `rbdo mesh PROBLEM`, or give another --store.",
         )
     with locked(workspace.folder) if write else nullcontext():
         yield workspace
@@ -133,6 +133,9 @@ class Workspace:
                 return stale
             if self.artifact(earlier).header.fingerprint != inputs[earlier]:
                 return f"{earlier}.h5 changed after {name}.h5 was made from it", name
+        for model in ("greedy", "pod", *CHECKPOINTS) if name == "eval" else ():
+            if model not in inputs and self.is_current(model):
+                return f"{model}.h5 is newer than eval.h5", name
         return None
 
     def is_current(self, name: str) -> bool:
@@ -146,7 +149,7 @@ class Workspace:
             command = self.command(stale[1]).replace("PROBLEM", self.problem_file)
             raise ArtifactError(
                 f"{self.path(name)} is stale: {stale[0]}.",
-                f"Run {command}, or `rbdo run {self.problem_file}` to bring every stage up to date.",
+                f"Run {command}, or `rbdo run {self.problem_file}` to update every stage.",
             )
         return self.artifact(name)
 
@@ -165,7 +168,7 @@ class Workspace:
         return resolve(model, self.problem.defaults(stage), flags)
 
     def inputs(self, *names: str) -> dict[str, str]:
-        """The fingerprints of artifacts and of theirs in turn, so that deleting one hides nothing."""
+        """Fingerprints of artifacts and of their inputs, so that deleting one hides nothing."""
         found: dict[str, str] = {}
         for name in names:
             header = self.artifact(name).header

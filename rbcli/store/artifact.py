@@ -111,8 +111,8 @@ class Artifact:
             handle.close()
             raise
         weakref.finalize(self, _close, self.file, handle)
-        version = self.guard(lambda: int(self.file.attrs["format_version"]))
-        seal.require_known_version(path, version)
+        self.format_version = self.guard(lambda: int(self.file.attrs["format_version"]))
+        seal.require_known_version(path, self.format_version)
         self.header = self.read(Header)
 
     def guard(self, action: Callable[[], T]) -> T:

@@ -169,4 +169,6 @@ def _from_json(value: Any, hint: Any) -> Any:
         return restore(value)
     if value is not None and typing.get_origin(hint) is list:
         return [_from_json(item, typing.get_args(hint)[0]) for item in value]
+    if value is not None and typing.get_origin(hint) is dict:
+        return {key: _from_json(item, typing.get_args(hint)[1]) for key, item in value.items()}
     return value

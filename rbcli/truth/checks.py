@@ -59,7 +59,7 @@ def check_field(piece: Piece, field: Array, values: Columns, start: int = 0) -> 
             raise InputError(f"{piece.key} {what}{when}, near {place}.", remedy)
 
     refuse(
-        ~np.isfinite(field).all(axis=1),
+        np.asarray(~np.isfinite(field).all(axis=1)),
         "is not finite",
         "Look for a division by zero, or a root or logarithm of a negative number.",
     )

@@ -29,7 +29,7 @@ def locate(
         when = f" at {describe(values, 0)}" if values else ""
         raise InputError(
             f"{key}: {target.tolist()} lies outside the mesh{when}.",
-            "Move it inside. Its coordinates are physical, and may be expressions of the parameters.",
+            "Move it inside. Its coordinates are physical, and may depend on the parameters.",
         )
     return cell, weights
 

@@ -1,0 +1,65 @@
+"""The `rbdo` command. Nothing heavy is imported until a command runs."""
+
+import io
+import sys
+from collections.abc import Callable
+from typing import Annotated
+
+import typer
+
+from rbcli.cli import looking, offline, online
+from rbcli.version import __version__
+
+_PANELS: dict[str, list[Callable[..., None]]] = {
+    "Start": [looking.problems, looking.init, offline.run],
+    "Stages": [
+        offline.mesh,
+        offline.eim,
+        offline.modes,
+        offline.snapshots,
+        offline.greedy,
+        offline.pod,
+        offline.train,
+        offline.evaluate,
+    ],
+    "Use a model": [online.export, online.info, online.predict],
+    "Look at a model": [looking.status, looking.plot, looking.report, looking.reproduce],
+}
+
+app = typer.Typer(
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+for _panel, _commands in _PANELS.items():
+    for _command in _commands:
+        _name = "eval" if _command is offline.evaluate else _command.__name__
+        app.command(_name, rich_help_panel=_panel)(_command)
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        print(f"rbdo {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _root(
+    version: Annotated[
+        bool,
+        typer.Option(
+            "--version", help="Print the version.", callback=_print_version, is_eager=True
+        ),
+    ] = False,
+) -> None:
+    """Turn a parametric elliptic PDE into a small model with an error bound on every answer.
+
+    Try `rbdo run heat-inclusion`.
+    """
+
+
+def main() -> None:
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a name must not fail on a legacy code page
+        sys.stdout.reconfigure(errors="backslashreplace")
+    app(prog_name="rbdo")

@@ -1,0 +1,101 @@
+"""The commands around a bundle: `export`, `info` and `predict`."""
+
+from pathlib import Path
+from typing import Annotated
+
+from rbcli import stages
+from rbcli.cli import options as o
+from rbcli.cli.options import argument, option
+from rbcli.cli.outcome import conclude, exit_if_short, reporting
+from rbcli.cli.terminal import as_json, show
+from rbcli.stages.result import Result
+
+
+def export(
+    file: Annotated[Path, argument("The bundle to write, such as model.h5.", "FILE")],
+    model: o.Model = None,
+    store: o.Store = None,
+    json: o.Json = False,
+) -> None:
+    """Write one self-contained file that answers queries anywhere."""
+    with reporting(json) as reporter:
+        result = stages.export(file, store, model=model, reporter=reporter)
+    conclude(result, json)
+
+
+def info(
+    file: Annotated[Path, argument("A bundle, or an artifact from a store.", "FILE")],
+    json: o.Json = False,
+) -> None:
+    """Verify a bundle's checksum and describe it."""
+    from rbcli.online.bundle import Bundle
+    from rbcli.store.artifact import Artifact
+
+    with reporting(json):
+        artifact = Artifact(file, "Get a whole copy, or write one with `rbdo export FILE`.")
+        header = artifact.header
+        if header.kind == "bundle":
+            artifact.read(Bundle)
+    summary = {
+        "file": str(file),
+        "kind": header.kind,
+        "verified": True,
+        "format_version": artifact.format_version,
+        "rbdo_version": header.rbdo_version,
+        "bytes": file.stat().st_size,
+    }
+    details = header.summary if header.kind == "bundle" else {"settings": header.settings}
+    conclude(Result("info", "done", summary | details), json)
+
+
+def predict(
+    bundle: Annotated[
+        Path | None, argument("A bundle; without it, the store's model.", "[BUNDLE]")
+    ] = None,
+    assignments: o.Assignments = None,
+    params: Annotated[Path | None, option("Many queries, as CSV or .npy.", "FILE")] = None,
+    out: Annotated[Path | None, option("Save the answers as CSV.", "FILE")] = None,
+    method: Annotated[
+        str | None, option("By default the network, if one is trained.", "network|galerkin")
+    ] = None,
+    tol: Annotated[
+        float | None, option("Refine each answer whose relative bound is larger.", "T")
+    ] = None,
+    fields: Annotated[Path | None, option("Save u as .vtu, .xdmf or .h5.", "FILE")] = None,
+    data: Annotated[Path | None, option("New loads and boundary values, as TOML.", "FILE")] = None,
+    modal: Annotated[Path | None, option("Data as modal coordinates, in .npy.", "FILE")] = None,
+    save_modal: Annotated[
+        Path | None, option("Save the modal coordinates as .npy.", "FILE")
+    ] = None,
+    extrapolate: Annotated[
+        bool, option("Allow parameters outside their ranges.", None, "--extrapolate")
+    ] = False,
+    encoding: Annotated[
+        str | None, option("The CSV file's encoding, such as cp1251.", "NAME")
+    ] = None,
+    decimal: Annotated[str | None, option("The CSV file's decimal mark.", ".|,")] = None,
+    model: o.Model = None,
+    store: o.Store = None,
+    json: o.Json = False,
+) -> None:
+    """Answer queries, each with its error bound."""
+    from rbcli.report import answers as views
+    from rbcli.stages import predicting
+
+    with reporting(json) as reporter:
+        files = predicting.Files(bundle, params, data, modal, out, fields, save_modal)
+        files.check()
+        loaded = predicting.open_model(bundle, store, model, method, reporter)
+        request = predicting.read_request(
+            loaded, o.assignments(assignments), files, encoding, decimal, extrapolate, reporter
+        )
+        found = predicting.answer(loaded, request, method, tol, bool(fields), reporter)
+        written = predicting.save(loaded, request, found, files)
+    if json:
+        print('{"results": [', end="")
+        for index, record in enumerate(views.records(found, request.extras)):
+            print(", " * bool(index) + as_json(record), end="")
+        print(f'], "files": {as_json([str(path) for path in written])}}}')
+    else:
+        show([views.table(found, request.extras, written)])
+    exit_if_short([predicting.shortfall(found, tol)])

@@ -1,0 +1,1 @@
+"""Models against truth solves on unseen samples."""

@@ -1,0 +1,90 @@
+"""Unseen queries, drawn uniformly as in the paper, with their exact data."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from rbcli.arrays import Array
+from rbcli.expressions.tree import Expr
+from rbcli.online.batch import Batch
+from rbcli.online.expansion import Expansion
+from rbcli.online.projection import Projection
+from rbcli.online.variables import Columns, Variable, draw, stream, take
+from rbcli.truth.discretisation import Discretisation
+from rbcli.truth.imported import ImportedProblem
+from rbcli.truth.jobs import Cases
+
+
+@dataclass
+class _Sample:
+    """`picks` (count, 3) chooses two representative fields, and how to mix them."""
+
+    values: Columns
+    picks: Array
+
+
+class CaseSource:
+    """As written, one sample gives the operator and all data; `independent` takes three."""
+
+    def __init__(
+        self,
+        problem: Discretisation | ImportedProblem,
+        expansion: Expansion,
+        data_variables: list[Variable],
+        stacks: dict[str, Array],
+        projection: Projection | None,
+    ) -> None:
+        self.problem, self.expansion, self.projection = problem, expansion, projection
+        self.variables, self.stacks = [*expansion.parameters, *data_variables], stacks
+
+    def draws_differ(self) -> bool:
+        """Whether the operator, the loads and the Dirichlet values share any variable."""
+        if self.projection is None or isinstance(self.problem, ImportedProblem):
+            return False
+        loads, held = (
+            frozenset().union(
+                *(
+                    datum.formula.variables if isinstance(datum.formula, Expr) else {""}
+                    for datum in self.problem.data
+                    if datum.is_dirichlet == kind
+                )
+            )
+            for kind in (False, True)
+        )
+        return bool(loads & held or (loads | held) & {p.name for p in self.expansion.parameters})
+
+    def draw(self, count: int, seed: int, independent: bool) -> list[_Sample]:
+        """The samples of the operator, the loads and the Dirichlet values."""
+        rng = stream(seed, "independent test" if independent else "test")
+        found = [
+            _Sample(draw(self.variables, count, rng, uniform=True), rng.random((count, 3)))
+            for _ in range(3 if independent else 1)
+        ]
+        return found if independent else found * 3
+
+    def cases(self, samples: list[_Sample], rows: slice) -> tuple[Cases, Batch]:
+        values, count = take(samples[0].values, rows), rows.stop - rows.start
+        weights = self.expansion.weights(values, count)
+        if isinstance(self.problem, ImportedProblem):
+            loads = self.problem.loads_at(values, count)
+            dirichlet = np.zeros_like(loads)
+        else:
+            loads, dirichlet = (
+                self.problem.assembler.total(
+                    kind, self._fields(sample.picks[rows]), take(sample.values, rows), count
+                )
+                for kind, sample in ((False, samples[1]), (True, samples[2]))
+            )
+        projected = self.projection.project(loads, dirichlet) if self.projection else None
+        if projected:
+            weights = replace(weights, load=projected.source, dirichlet=projected.boundary)
+        return Cases(values, weights, loads, dirichlet), Batch(values, weights, projected)
+
+    def _fields(self, picks: Array) -> dict[str, Array]:
+        """The user's fields are all that is known of their family, so pairs of them are mixed."""
+        share = picks[:, 2:]
+        return {
+            key: share * stack[(picks[:, 0] * len(stack)).astype(int)]
+            + (1 - share) * stack[(picks[:, 1] * len(stack)).astype(int)]
+            for key, stack in self.stacks.items()
+        }

@@ -1,0 +1,78 @@
+"""The errors of a batch of predictions, and their statistics."""
+
+import time
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from rbcli.arrays import Array
+from rbcli.evaluation.contenders import Prediction, ratio
+from rbcli.online.estimator import CONSTANT_FLOOR
+from rbcli.online.galerkin import norms
+from rbcli.truth.jobs import Truths
+from rbcli.truth.system import Space
+
+Measures = dict[str, Array]
+_ROUNDING = 1e-13  # of an output, beside the terms that it is summed from
+
+
+def measure(space: Space, truths: Truths, found: Prediction) -> Measures:
+    """A bound counts as violated when it misses by more than the truth solve's own error."""
+    exact, galerkin = truths.exact, truths.affine if found.galerkin is None else found.galerkin
+    error, size = norms(found.fields - exact, space.product), norms(exact, space.mass)
+    floor = CONSTANT_FLOOR * np.sqrt(exact[:, space.fixed] ** 2 @ space.boundary_mass)
+    energy = np.maximum(norms(exact, space.product), floor)
+    own = np.where(found.alpha > 0, ratio(truths.residuals, found.alpha), 0)
+    measures = {
+        "rel_l2": ratio(norms(found.fields - exact, space.mass), size),
+        "rel_energy": ratio(error, energy),
+        "rel_residual": found.rel_residual,
+        "error": error,
+        "bound": found.bound,
+        "rel_bound": ratio(found.bound, energy),
+        "violated": ~(error <= found.bound + own) & np.isfinite(found.bound),
+        "trunk": ratio(norms(galerkin - truths.affine, space.mass), size),
+        "data_or_eim": ratio(norms(truths.affine - exact, space.mass), size),
+        "network": ratio(norms(found.fields - galerkin, space.mass), size),
+    }
+    if found.outputs is not None and found.output_bounds is not None:
+        allowed = (own + _ROUNDING * energy)[:, None] * found.output_norms
+        allowed += _ROUNDING * np.abs(truths.outputs) + found.output_bounds
+        measures["output_violated"] = (np.abs(found.outputs - truths.outputs) > allowed).any(axis=1)
+    return measures
+
+
+def summarise(measures: Measures) -> dict[str, Any]:
+    summary: dict[str, Any] = {
+        name: {
+            "mean": measures[name].mean(),
+            "p95": np.percentile(measures[name], 95),
+            "max": measures[name].max(),
+        }
+        for name in ("rel_l2", "rel_energy", "rel_residual")
+    }
+    certified = np.isfinite(measures["bound"])
+    usable = certified & (measures["error"] > 0)
+    effectivity = measures["bound"][usable] / measures["error"][usable]
+    statistics: dict[str, Any] = {"min": np.min, "median": np.median, "max": np.max}
+    outputs = measures.get("output_violated")
+    return summary | {
+        "bound_violations": measures["violated"].sum(),
+        "output_bound_violations": None if outputs is None else outputs.sum(),
+        "uncertified": (~certified).sum(),
+        "effectivity": {k: f(effectivity) if usable.any() else None for k, f in statistics.items()},
+        "error_split": {
+            name: measures[name].mean() for name in ("trunk", "data_or_eim", "network")
+        },
+    }
+
+
+def least_seconds(action: Callable[[], object]) -> float:
+    """The best of up to five runs, which leaves out imports and most of the noise."""
+    times: list[float] = []
+    while len(times) < 2 or (len(times) < 5 and sum(times) < 0.1):
+        started = time.perf_counter()
+        action()
+        times.append(time.perf_counter() - started)
+    return min(times)

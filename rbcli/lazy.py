@@ -1,0 +1,17 @@
+"""Names that a package imports on first use, so that each command pays only for what it needs."""
+
+from collections.abc import Callable, Mapping
+from importlib import import_module
+from typing import Any
+
+
+def lazy_names(package: str, modules: Mapping[str, str | None]) -> Callable[[str], Any]:
+    """A module `__getattr__`. `modules` gives each name's submodule, or None if it is one."""
+
+    def find(name: str) -> Any:
+        if name not in modules:
+            raise AttributeError(f"module '{package}' has no attribute '{name}'")
+        module = import_module(f"{package}.{modules[name] or name}")
+        return getattr(module, name) if modules[name] else module
+
+    return find

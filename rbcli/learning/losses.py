@@ -1,0 +1,84 @@
+"""Each loss gives its mean over a batch and its gradient in the branch's output.
+
+The gradients are plain residuals, so they need neither autograd nor a factorisation.
+"""
+
+import warnings
+
+import numpy as np
+import torch
+from scipy.sparse import hstack
+from torch import Tensor, nn
+
+from rbcli.arrays import Array, Sparse
+
+
+def _outer(left: Tensor, right: Tensor) -> Tensor:
+    return (left[:, :, None] * right[:, None, :]).flatten(1)
+
+
+class ReducedResidual(nn.Module):
+    """The paper's |A^(-1/2) r|^2 = c A c - 2 c F + F A^-1 F, whose gradient is -2 r.
+
+    The last term only shifts the value. Without `shift`, the value given is |r|^2: the same
+    residual in the norm of the reference operator, which is the identity.
+    """
+
+    blocks: Tensor
+
+    def __init__(self, operator: Array) -> None:
+        super().__init__()
+        self.register_buffer("blocks", torch.tensor(operator).flatten(0, 1))
+
+    def apply_operator(self, theta: Tensor, coefficients: Tensor) -> Tensor:
+        return _outer(theta, coefficients) @ self.blocks
+
+    def forward(
+        self, output: Tensor, theta: Tensor, rhs: Tensor, shift: Tensor | None = None
+    ) -> tuple[Tensor, Tensor]:
+        excess = self.apply_operator(theta, output) - rhs
+        if shift is None:
+            return excess.square().sum(1).mean(), 2 * excess
+        return ((output * (excess - rhs)).sum(1) + shift).mean(), 2 * excess
+
+
+class SnapshotDistance(nn.Module):
+    """POD-DeepONet's |Psi c - w|^2 in L2, exactly, from the terms that Labels holds."""
+
+    gram: Tensor
+
+    def __init__(self, gram: Array) -> None:
+        super().__init__()
+        self.register_buffer("gram", torch.tensor(gram))
+
+    def forward(self, output: Tensor, moments: Tensor, squares: Tensor) -> tuple[Tensor, Tensor]:
+        excess = output @ self.gram - moments
+        return ((output * (excess - moments)).sum(1) + squares).mean(), 2 * excess
+
+
+class NodalResidual(nn.Module):
+    """FEONet's |F - A w|^2 on the free nodes, where F = `amounts` @ `vectors`."""
+
+    vectors: Tensor
+    entries: Tensor
+    columns: Tensor
+    starts: Tensor
+
+    def __init__(self, blocks: list[Sparse], vectors: Array) -> None:
+        super().__init__()
+        beside = hstack(blocks, format="csr")
+        beside.sort_indices()
+        self.shape = beside.shape
+        self.register_buffer("vectors", torch.tensor(vectors))
+        self.register_buffer("entries", torch.tensor(beside.data))
+        self.register_buffer("columns", torch.tensor(beside.indices.astype(np.int32)))
+        self.register_buffer("starts", torch.tensor(beside.indptr.astype(np.int32)))
+
+    def _apply_operator(self, theta: Tensor, rows: Tensor) -> Tensor:
+        with warnings.catch_warnings(action="ignore"):  # that sparse CSR tensors are in beta
+            blocks = torch.sparse_csr_tensor(self.starts, self.columns, self.entries, self.shape)
+        return (blocks @ (theta.T[:, None].contiguous() * rows.T.contiguous()).flatten(0, 1)).T
+
+    def forward(self, output: Tensor, theta: Tensor, amounts: Tensor) -> tuple[Tensor, Tensor]:
+        excess = self._apply_operator(theta, output) - (self.vectors.T @ amounts.T).T
+        return excess.square().sum() / len(excess), 2 * self._apply_operator(theta, excess)

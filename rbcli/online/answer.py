@@ -1,0 +1,56 @@
+"""The result of `Model.predict`."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from rbcli.arrays import Array
+from rbcli.errors import InputError
+from rbcli.online.bundle import Bundle
+from rbcli.online.pullback import move
+from rbcli.online.variables import Columns, take
+
+
+@dataclass(repr=False)
+class Answer:
+    """Every array has one row for each query, also when there is only one.
+
+    `error_bound` bounds the distance of u from the finite element solution, in the energy norm at
+    the reference parameters; it is inf where `certified` is False. `method` is "network", "refined"
+    or "galerkin". `eim_share` is "estimated" if the bounds hold EIM's error, else None. `modal` is
+    the data's modal coordinates in Case II, else None.
+    """
+
+    parameters: Columns
+    outputs: Columns
+    output_bounds: Columns
+    error_bound: Array
+    relative_error_bound: Array
+    certified: Array
+    method: Array
+    coefficients: Array
+    modal: Array | None
+    eim_share: str | None
+    notices: list[str]
+    _liftings: Array = field(repr=False)
+    _bundle: Bundle = field(repr=False)
+
+    def __len__(self) -> int:
+        return len(self.error_bound)
+
+    def __repr__(self) -> str:
+        return (
+            f"Answer(outputs={self.outputs}, error_bound={self.error_bound}, method={self.method})"
+        )
+
+    def fields(self, rows: slice = slice(None)) -> Array:
+        """u at the nodes, (queries, nodes)."""
+        return np.hstack([self._liftings[rows], self.coefficients[rows]]) @ self._bundle.basis()
+
+    def points(self, rows: slice = slice(None)) -> Array:
+        """The nodes' physical positions, (queries, nodes, dimension). Only a [map] moves them."""
+        geometry = self._bundle.geometry()
+        if geometry is None:
+            raise InputError("An imported system has no mesh.", "Use fields() for its unknowns.")
+        mapping, count = self._bundle.model.expansion.mapping, len(self.error_bound[rows])
+        return move(geometry.points, mapping, take(self.parameters, rows), count)

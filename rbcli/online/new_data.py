@@ -1,0 +1,137 @@
+"""The loads and boundary values of Case II queries, and a word when the modes miss them."""
+
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from rbcli.arrays import Array
+from rbcli.errors import InputError
+from rbcli.expressions.parse import suggestion
+from rbcli.expressions.scope import Scope
+from rbcli.expressions.tree import COORDINATES, Expr
+from rbcli.online import queries
+from rbcli.online.bundle import Bundle
+from rbcli.online.data import DataAssembler, Given
+from rbcli.online.projection import Projected
+from rbcli.online.variables import Columns, take
+
+
+def flatten(table: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
+    """Nested tables as dotted keys. A table that names a file is a value."""
+    flat: dict[str, Any] = {}
+    for key, value in table.items():
+        if isinstance(value, Mapping) and value and not isinstance(value.get("file"), str):
+            flat |= flatten(value, f"{prefix}{key}.")
+        else:
+            flat[f"{prefix}{key}"] = value
+    return flat
+
+
+class NewData:
+    def __init__(self, bundle: Bundle) -> None:
+        geometry = bundle.geometry()
+        assert bundle.family and geometry
+        self.family, self.expansion, self.points = (
+            bundle.family,
+            bundle.model.expansion,
+            geometry.points,
+        )
+        self.data = {datum.key: datum for datum in self.family.data()}
+        self.assembler = DataAssembler(self.family.data(), self.points, self.expansion.mapping)
+
+    @cached_property
+    def _scope(self) -> Scope:
+        variables = [*self.expansion.parameters, *self.family.variables]
+        axes = COORDINATES[: self.points.shape[1]]
+        return Scope([*axes, *(v.name for v in variables)], self.family.definitions)
+
+    def check_key(self, key: str) -> None:
+        if key not in self.data:
+            raise InputError(
+                f"{key}: the model has no such datum.", suggestion(key, self.data, "data")
+            )
+
+    def parse(self, table: Mapping[str, Any]) -> dict[str, Expr | Array]:
+        given: dict[str, Expr | Array] = {}
+        for key, value in flatten(table).items():
+            self.check_key(key)
+            if isinstance(value, str | int | float | Expr):
+                given[key] = self._scope.formula(key, value)
+                continue
+            given[key] = field = queries.numbers(key, value, 2)
+            if field.shape[1] != len(self.points):
+                raise InputError(
+                    f"{key} has {field.shape[1]:,} values, for {len(self.points):,} nodes.",
+                    "Give a value at every node.",
+                )
+        for key, datum in self.data.items():
+            if datum.formula is None and key not in given:
+                raise InputError(
+                    f"{key} has no formula, only representative fields.",
+                    "Give it as data: an expression or a nodal field.",
+                )
+        return given
+
+    def complete(self, given: Given, values: Columns) -> list[str]:
+        """Beside new data, the data variables that formulas need default to their reference."""
+        formulas = {key: given.get(key, datum.formula) for key, datum in self.data.items()}
+        missing = {
+            key: [v for v in self.family.variables if v.name in formula.names - values.keys()]
+            for key, formula in formulas.items()
+            if isinstance(formula, Expr)
+        }
+        needed = [v for v in self.family.variables if any(v in m for m in missing.values())]
+        if not given:
+            queries.require(needed, values, "; or give new data or modal coordinates")
+        if not needed:
+            return []
+        values |= {v.name: np.array([v.reference]) for v in needed}
+        keys = ", ".join(key for key, names in missing.items() if names)
+        return [f"{keys}: using {', '.join(f'{v.name} = {v.reference:g}' for v in needed)}."]
+
+    def project(self, given: Given, values: Columns, count: int) -> Projected:
+        loads, dirichlet = (
+            self.assembler.total(kind, given, values, count) for kind in (False, True)
+        )
+        return self.family.projection().project(loads, dirichlet)
+
+    def notices(self, given: Given, values: Columns, shares: Array) -> list[str]:
+        """`shares` (queries, 2) is what the source and the boundary modes lose."""
+        found = []
+        for kind, (name, error) in enumerate(
+            zip(("source", "boundary"), self.family.errors, strict=True)
+        ):
+            outside = shares[:, kind] > np.clip(10 * error, 1e-3, 0.1)
+            if outside.any():
+                row = int(shares[:, kind].argmax())
+                keys = self._culprits(bool(kind), rows_of(given, [row]), take(values, [row]))
+                where = (
+                    f" in {outside.sum()} of {len(shares)} queries, up to"
+                    if len(shares) > 1
+                    else ":"
+                )
+                found.append(
+                    f"{', '.join(keys)} lies outside the trained family{where} "
+                    f"{100 * shares[row, kind]:.3g}% is lost by the {name} modes. The bound "
+                    "includes that. Add such data to the problem file's family to reduce it."
+                )
+        return found
+
+    def _culprits(self, dirichlet: bool, given: Given, values: Columns) -> list[str]:
+        """The data that lose the most when projected alone, among the new ones if there are any."""
+        vectors = self.assembler.each(dirichlet, given, values, 1)
+        keys = [key for key in vectors if key in given and vectors[key].any()] or list(vectors)
+        alone = np.vstack([vectors[key] for key in keys])
+        projection = self.family.projection()
+        parts = (0 * alone, alone) if dirichlet else (alone, 0 * alone)
+        lost = projection.lost_norms(projection.project(*parts))[:, int(dirichlet)]
+        return [key for key, size in zip(keys, lost, strict=True) if size >= 0.3 * lost.max()]
+
+
+def rows_of(given: Given, rows: slice | list[int]) -> Given:
+    return {
+        key: value if isinstance(value, Expr) or len(value) == 1 else value[rows]
+        for key, value in given.items()
+    }

@@ -1,0 +1,78 @@
+"""Check the values that a caller gives, and bring them to one length."""
+
+from collections.abc import Mapping, Sequence
+from math import isfinite
+from typing import Any
+
+import numpy as np
+
+from rbcli.arrays import Array
+from rbcli.errors import InputError
+from rbcli.expressions.parse import suggestion
+from rbcli.online.variables import Columns, Variable
+
+
+def numbers(name: str, value: Any, dimensions: int) -> Array:
+    """Finite floats with exactly that many axes; missing ones are added in front."""
+    try:
+        if np.iscomplexobj(value):
+            raise TypeError
+        array = np.array(value, float, ndmin=dimensions)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name}: {value!r:.60} is not numeric.", "Give real numbers.") from error
+    if array.ndim != dimensions:
+        raise InputError(f"{name} has the shape {array.shape}.", "Give one row for each query.")
+    if not np.isfinite(array).all():
+        place = tuple(np.argwhere(~np.isfinite(array))[0].tolist())
+        where = f" at index {', '.join(map(str, place))}" if array.size > 1 else ""
+        raise InputError(f"{name} is {array[place]}{where}.", "Give finite numbers.")
+    return array
+
+
+def columns(given: Mapping[str, Any], known: Mapping[str, Variable]) -> Columns:
+    for name in given.keys() - known.keys():
+        raise InputError(f"Unknown parameter '{name}'.", suggestion(str(name), known, "names"))
+    return {
+        name: np.array([value], float)
+        if isinstance(value, float) and isfinite(value)
+        else numbers(name, value, 1)
+        for name in known
+        if (value := given.get(name, known)) is not known
+    }
+
+
+def require(variables: Sequence[Variable], values: Columns, hint: str = "") -> None:
+    if missing := [v for v in variables if v.name not in values]:
+        ranges = ", ".join(f"{v.name} in [{v.low:g}, {v.high:g}]" for v in missing)
+        raise InputError(
+            f"No value for {', '.join(v.name for v in missing)}.", f"Give {ranges}{hint}."
+        )
+
+
+def common_length(arrays: Mapping[str, Array]) -> int:
+    """An array of one row serves every query."""
+    lengths = {name: len(array) for name, array in arrays.items() if len(array) != 1}
+    if len(set(lengths.values())) > 1:
+        found = ", ".join(f"{name} has {length}" for name, length in lengths.items())
+        raise InputError(
+            f"The numbers of queries differ: {found}.",
+            "Give each one value, or one for each query.",
+        )
+    return next(iter(lengths.values()), 1)
+
+
+def inside_ranges(parameters: Sequence[Variable], values: Columns, count: int) -> Array:
+    if count == 1:  # plain floats are many times faster than arrays of one
+        return np.array([all(p.low <= values[p.name].item() <= p.high for p in parameters)])
+    inside = np.ones(count, bool)
+    for parameter in parameters:
+        inside &= parameter.contains(values[parameter.name])
+    return inside
+
+
+def out_of_range(parameters: Sequence[Variable], values: Columns, row: int) -> InputError:
+    p = next(p for p in parameters if not p.contains(values[p.name][row]))
+    return InputError(
+        f"{p.name} = {values[p.name][row].item()!r} is outside its range [{p.low:g}, {p.high:g}].",
+        "Use a value in the range, or allow others with --extrapolate (Python: extrapolate=True).",
+    )

@@ -1,0 +1,81 @@
+"""Figures of decay, of training and of the bounds."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from rbcli.arrays import Array
+from rbcli.report.surfaces import label
+
+
+@dataclass
+class Chart:
+    """`lines` maps each label to its x and y."""
+
+    title: str
+    x_label: str
+    y_label: str
+    lines: dict[str, tuple[Array, Array]]
+
+
+def _grid(count: int) -> tuple[Figure, list[Any]]:
+    columns = 2 if count == 4 else min(count, 3)
+    rows = -(-count // columns)
+    figure = Figure((max(5.5, 4.2 * columns), 3.7 * rows), layout="constrained")
+    found = [figure.add_subplot(rows, columns, index + 1) for index in range(count)]
+    for axes in found:
+        axes.grid(alpha=0.3)
+    return figure, found
+
+
+def _drawable(values: Array) -> Array:
+    return np.isfinite(values) & (values > 0)
+
+
+def _say_empty(axes: Any, words: str) -> None:
+    axes.text(0.5, 0.5, words, ha="center", transform=axes.transAxes)
+
+
+def semilog_figure(charts: list[Chart]) -> Figure:
+    figure, grid = _grid(len(charts))
+    for axes, chart in zip(grid, charts, strict=True):
+        axes.set(title=label(chart.title), xlabel=chart.x_label, ylabel=chart.y_label)
+        axes.xaxis.set_major_locator(MaxNLocator(6, integer=True, min_n_ticks=1))
+        for name, (x, y) in chart.lines.items():
+            if (kept := _drawable(y)).any():
+                axes.semilogy(
+                    x[kept], y[kept], marker="o" if len(x) < 40 else "", ms=3, lw=1.2, label=name
+                )
+        if not axes.lines:
+            _say_empty(axes, "nothing but zero or inf")
+        elif len(chart.lines) > 1:
+            axes.legend(fontsize=9)
+    return figure
+
+
+def bound_figure(models: dict[str, tuple[Array, Array]]) -> Figure:
+    """For each model, the relative error in energy and its bound, one point a sample."""
+    figure, grid = _grid(len(models))
+    for axes, (name, (error, bound)) in zip(grid, models.items(), strict=True):
+        axes.set(
+            title=name,
+            xlabel="true relative error (energy)",
+            ylabel="error bound, on the same scale",
+        )
+        if not (kept := _drawable(error) & _drawable(bound)).any():
+            _say_empty(axes, "no error, or no finite bound")
+            continue
+        ends = [
+            0.5 * min(error[kept].min(), bound[kept].min()),
+            2 * max(error[kept].max(), bound[kept].max()),
+        ]
+        axes.loglog(
+            error[kept], bound[kept], ".", ms=3, alpha=0.5, rasterized=True, label="unseen samples"
+        )
+        axes.loglog(ends, ends, "k--", lw=1, label="bound = error")
+        axes.tick_params(which="minor", labelbottom=False, labelleft=False)
+        axes.legend(fontsize=9, loc="lower right")
+    return figure

@@ -1,0 +1,203 @@
+"""`plot`: the figures that a store's artifacts give."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from rbcli.errors import ArtifactError, InputError
+from rbcli.expressions.parse import suggestion
+from rbcli.files.atomic import replacing
+from rbcli.online import queries
+from rbcli.online.pullback import move
+from rbcli.online.variables import describe, reference_of
+from rbcli.progress import Reporter
+from rbcli.report.curves import Chart, bound_figure, semilog_figure
+from rbcli.report.surfaces import Panel, Surface, mesh_figure, panels
+from rbcli.stages import bundling, systems
+from rbcli.stages.contents import EimContent, EvalContent, ModesContent, TrainContent, TrunkContent
+from rbcli.stages.evaluating import Bench
+from rbcli.stages.workspace import StorePath, Workspace, opened
+
+Figures = Iterator[tuple[str, Figure]]
+FORMATS = ("png", "svg", "pdf")
+_MODES = 6
+_NEEDS = {"mesh": "mesh", "loss": "train-rb-deeponet", "bound": "eval"}
+
+
+@dataclass
+class Gallery:
+    """Each kind yields named figures, or none if its artifacts are missing or stale."""
+
+    workspace: Workspace
+    values: dict[str, float]
+    model: str | None = None
+
+    @property
+    def kinds(self) -> dict[str, Callable[[], Figures]]:
+        found = (self.mesh, self.field, self.modes, self.decay, self.loss, self.bound)
+        return {method.__name__: method for method in found}
+
+    def _trunks(self) -> list[str]:
+        return [name for name in ("greedy", "pod") if self.workspace.is_current(name)]
+
+    def mesh(self) -> Figures:
+        setup, problem = self.workspace.setup, self.workspace.problem
+        grid, selections = setup.mesh(), setup.selections()
+        if grid and selections:
+            regions = dict(
+                zip((part.name for part in problem.regions), selections.regions, strict=True)
+            )
+            boundaries = {
+                f"{part.name} ({next(iter(part.values), 'insulated').partition('.')[0]})": facets
+                for part, facets in zip(problem.boundaries, selections.boundaries, strict=True)
+            }
+            yield "mesh", mesh_figure(setup.problem_name, grid, regions, boundaries)
+
+    def field(self) -> Figures:
+        """At the given values, with the others at their reference; or else at an unseen sample."""
+        if not self._trunks():
+            return
+        bench, grid = Bench.of(self.workspace, strict=False), self.workspace.setup.mesh()
+        if self.model and self.model not in bench.contenders:
+            known = suggestion(self.model, bench.contenders, "models")
+            raise InputError(f"--model: the store has no current '{self.model}'.", known)
+        samples, variables = bench.source.draw(1, 0, False), bench.source.variables
+        if self.values:
+            given = queries.columns(self.values, {v.name: v for v in variables})
+            samples[0].values, parameters = (
+                reference_of(variables) | given,
+                bench.source.expansion.parameters,
+            )
+            if not queries.inside_ranges(parameters, samples[0].values, 1)[0]:
+                raise InputError(
+                    queries.out_of_range(parameters, samples[0].values, 0).cause,
+                    "Use a value in it.",
+                )
+        cases, batch = bench.source.cases(samples, slice(0, 1))
+        truth, found = bench.job(cases).exact[0], []
+        limits = (truth.min(), truth.max())
+        for name in [self.model] if self.model else bench.contenders:
+            u = bench.contenders[name].predict(cases, batch).fields[0]
+            found += [
+                Panel("truth", truth),
+                Panel(name, u, limits=limits),
+                Panel("error", u - truth, True),
+            ]
+        mapping = bench.source.expansion.mapping
+        surface = Surface.of(grid, move(grid.points, mapping, cases.values, 1)[0]) if grid else None
+        shown = {
+            name: np.array([float(f"{column[0]:.3g}")]) for name, column in cases.values.items()
+        }
+        yield "field", panels(f"u at {describe(shown, 0)}", surface, found)
+
+    def modes(self) -> Figures:
+        workspace, grid = self.workspace, self.workspace.setup.mesh()
+        surface, sets = Surface.of(grid) if grid else None, {}
+        for name in self._trunks():
+            trunk = workspace.artifact(name).read(TrunkContent)
+            sets[f"trunk-{name}"] = f"The {name} trunk", trunk.basis()[-trunk.model.system.size :]
+        if workspace.is_current("modes"):
+            modes = workspace.artifact("modes").read(ModesContent).modes()
+            space = systems.discretisation(workspace).space
+            sets["source-modes"] = (
+                "Source modes, as Riesz representers",
+                space.extend(modes.source[:_MODES]),
+            )
+            lifted = space.lift(space.solver("auto"), modes.boundary[:_MODES])
+            sets["boundary-modes"] = "Boundary modes, lifted into the domain", lifted
+        for name, (title, rows) in sets.items():
+            found = [
+                Panel(f"mode {index}", row, True) for index, row in enumerate(rows[:_MODES], 1)
+            ]
+            if found:
+                yield name, panels(title, surface, found)
+
+    def decay(self) -> Figures:
+        workspace, charts = self.workspace, []
+        for name in self._trunks():
+            decay = workspace.artifact(name).read(TrunkContent).decay
+            measure = "largest error bound" if name == "greedy" else "RMS projection error"
+            title = "Greedy" if name == "greedy" else "POD"
+            charts.append(
+                Chart(title, "trunk size N", measure, {name: (decay.sizes, decay.errors)})
+            )
+        if workspace.is_current("eim"):
+            eim = workspace.artifact("eim").read(EimContent)
+            for key, decay, held_out in zip(eim.keys, eim.decays, eim.held_out, strict=True):
+                lines = {
+                    "training": (decay.sizes, decay.errors),
+                    "held out": (decay.sizes, held_out),
+                }
+                charts.append(Chart(f"EIM of {key}", "terms Q", "largest error", lines))
+        if workspace.is_current("modes"):
+            modes = workspace.artifact("modes").read(ModesContent)
+            decays = {"source": modes.source_decay, "boundary": modes.boundary_decay}
+            lines = {kind: (decay.sizes, decay.errors) for kind, decay in decays.items()}
+            charts.append(Chart("Data modes", "modes", "largest loss", lines))
+        if charts:
+            yield "decay", semilog_figure(charts)
+
+    def loss(self) -> Figures:
+        charts = []
+        for variant in bundling.current_variants(self.workspace, strict=False):
+            found = self.workspace.artifact(f"train-{variant}").read(TrainContent)
+            epochs = np.arange(len(found.training_loss))
+            lines = {
+                "training": (epochs, found.training_loss),
+                "validation": (epochs, found.validation_loss),
+            }
+            charts.append(Chart(variant, "epoch", "loss", lines))
+        if charts:
+            yield "loss", semilog_figure(charts)
+
+    def bound(self) -> Figures:
+        if self.workspace.is_current("eval"):
+            artifact = self.workspace.artifact("eval")
+            found, names = artifact.read(EvalContent).measures, artifact.header.summary["methods"]
+            yield (
+                "bound",
+                bound_figure({n: (found[n]["rel_energy"], found[n]["rel_bound"]) for n in names}),
+            )
+
+
+def save_figures(
+    store: StorePath,
+    kinds: list[str],
+    out: Path | None,
+    suffix: str,
+    values: dict[str, float],
+    model: str | None,
+    reporter: Reporter,
+) -> list[Path]:
+    """A kind that is asked for by name must be there; otherwise all that are there are drawn."""
+    if suffix not in FORMATS:
+        raise InputError(
+            f"--format: unknown format '{suffix}'.", f"Choose one of {', '.join(FORMATS)}."
+        )
+    is_file = bool(out and out.suffix[1:].lower() in FORMATS)
+    if is_file and len(kinds) != 1:
+        raise InputError(f"--out: {out} can hold one figure.", "Name one kind, or give a folder.")
+    paths: list[Path] = []
+    with opened(store, reporter, write=False) as workspace, reporter.task("plot"):
+        workspace.current("mesh")
+        gallery = Gallery(workspace, values, model)
+        for kind in (kind for kind in kinds if kind not in gallery.kinds):
+            raise InputError(f"Unknown kind '{kind}'.", suggestion(kind, gallery.kinds, "kinds"))
+        for kind in kinds or gallery.kinds:
+            before = len(paths)
+            for name, figure in gallery.kinds[kind]():
+                path = (out or workspace.folder / "figures") / f"{name}.{suffix}"
+                if out and is_file:
+                    path = out.with_stem(f"{out.stem}-{name}") if paths else out
+                with replacing(path) as temporary:
+                    figure.savefig(temporary, dpi=130)
+                paths.append(path)
+            if kinds and len(paths) == before:
+                workspace.current(_NEEDS.get(kind, "greedy"))
+                raise ArtifactError(
+                    f"There is no {kind} to plot.", "An imported system has no mesh."
+                )
+    return paths

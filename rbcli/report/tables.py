@@ -1,0 +1,188 @@
+"""A stage's summary as tables of text, for the terminal and the HTML page alike."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+Summary = Mapping[str, Any]
+ERRORS = {"rel_l2": "rel-L2", "rel_energy": "rel-energy", "rel_residual": "rel-residual"}
+
+
+@dataclass
+class Table:
+    """With no `header`, the rows are names and values."""
+
+    title: str
+    header: list[str]
+    rows: list[list[str]]
+    note: str = ""
+
+
+def text(value: Any) -> str:
+    if value is None:
+        return "-"
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    if isinstance(value, int):
+        return f"{value:,}"
+    if isinstance(value, float):
+        return f"{value:.4g}" if value == 0 or 0.01 <= abs(value) < 1e4 else f"{value:.2e}"
+    if isinstance(value, Mapping):
+        return ", ".join(f"{key} {_item(item)}" for key, item in value.items()) or "-"
+    return ", ".join(map(text, value)) or "-" if isinstance(value, list) else str(value)
+
+
+def _item(value: Any) -> str:
+    return f"[{value[0]:g}, {value[1]:g}]" if isinstance(value, list) else text(value)
+
+
+def duration(seconds: float | None) -> str:
+    if seconds is None:
+        return "-"
+    scale, unit = (1e6, "us") if seconds < 1e-3 else (1e3, "ms") if seconds < 1 else (1, "s")
+    return (
+        f"{seconds * scale:.3g} {unit}"
+        if seconds * scale < 999
+        else f"{seconds * scale:.0f} {unit}"
+    )
+
+
+def byte_size(size: int | None) -> str:
+    if size is None:
+        return "-"
+    return f"{size / 1e3:.0f} kB" if size < 1e6 else f"{size / 1e6:,.1f} MB"
+
+
+def facts(title: str, summary: Summary, *skipped: str) -> Table:
+    formats: dict[str, Callable[[Any], str]] = {"seconds": duration, "bytes": byte_size}
+    rows = [
+        ["time" if key == "seconds" else key.replace("_", " "), formats.get(key, text)(value)]
+        for key, value in summary.items()
+        if value is not None and key not in (*skipped, "shortfall")
+    ]
+    return Table(title, [], rows)
+
+
+def _listing(title: str, rows: list[Summary]) -> list[Table]:
+    if not rows:
+        return []
+    header = [key.replace("_", " ") for key in rows[0]]
+    return [Table(title, header, [[text(value) for value in row.values()] for row in rows])]
+
+
+def _mesh(summary: Summary) -> list[Table]:
+    found = [facts("mesh", summary, "groups", "regions", "boundaries", "starter")]
+    found += _listing("Groups of the mesh", summary.get("groups", []))
+    for key in ("regions", "boundaries"):
+        found += _listing(
+            key.title(), [{"name": n} | row for n, row in summary.get(key, {}).items()]
+        )
+    return found
+
+
+def _eim(summary: Summary) -> list[Table]:
+    rows = []
+    for term in summary["terms"]:
+        decay = term["decay"]
+        sizes = sorted({round(share * (len(decay) - 1) / 4) for share in range(1, 5)})
+        rows.append(term | {"decay": ", ".join(f"{size}: {decay[size]:.0e}" for size in sizes)})
+    return [facts("eim", summary, "terms"), *_listing("Interpolated terms", rows)]
+
+
+def _models(title: str, methods: Summary, note: str = "") -> Table:
+    """One column for each model."""
+    rows: list[list[str]] = []
+
+    def row(label: str, *keys: str, show: Callable[[Any], str] = text) -> None:
+        values = [method.get(keys[0]) for method in methods.values()]
+        values = [value[keys[1]] for value in values] if len(keys) > 1 else values
+        if any(value is not None for value in values):
+            rows.append([label, *("-" if value is None else show(value) for value in values)])
+
+    for key, label in ERRORS.items():
+        for statistic in ("mean", "p95", "max"):
+            row(f"{label} {statistic}", key, statistic, show="{:.2e}".format)
+    for key, label in (("trunk", "trunk"), ("data_or_eim", "data or EIM"), ("network", "network")):
+        row(f"rel-L2 from {label}", "error_split", key, show="{:.2e}".format)
+    row("bound violations", "bound_violations")
+    row("output bound violations", "output_bound_violations")
+    row("not certified", "uncertified")
+    row("effectivity median", "effectivity", "median")
+    row("effectivity max", "effectivity", "max")
+    row("trunk size", "size")
+    row("weights", "weights")
+    row("offline solves", "offline_solves")
+    row("factorisations", "factorisations")
+    row("back-substitutions", "back_substitutions")
+    row("training time", "training_seconds", show=duration)
+    row("time per query", "seconds_per_query", show=duration)
+    row("  coefficients alone", "coefficient_seconds_per_query", show=duration)
+    return Table(title, ["", *methods], rows, note)
+
+
+def _eval(summary: Summary) -> list[Table]:
+    note = f"A truth solve takes {duration(summary['truth_seconds_per_query'])}."
+    note += " EIM's share of the bounds is estimated." if summary["eim_share"] else ""
+    title = f"eval on {summary['samples']:,} unseen samples"
+    found = [_models(title, summary["methods"], note)]
+    if "independent" in summary:
+        title = "The same with the operator, loads and Dirichlet values drawn independently"
+        found.append(_models(title, summary["independent"]["methods"]))
+    return found
+
+
+def _status(summary: Summary) -> list[Table]:
+    rows, notes = [], []
+    for name, row in summary["artifacts"].items():
+        settings = {
+            key: value for key, value in row.get("settings", {}).items() if value or key == "seed"
+        }
+        settings.pop("tol" if "size" in settings else "", None)
+        rows.append([f"{name}.h5", row["state"], byte_size(row.get("bytes")), text(settings)])
+        notes += [f"{name}.h5: {row['reason']}"] if row["reason"] else []
+    title = f"{summary['name'] or 'The store'} in {summary['store']}"
+    return [Table(title, ["artifact", "state", "size", "settings"], rows, "\n".join(notes))]
+
+
+def _reproduce(summary: Summary) -> list[Table]:
+    def pair(errors: Summary | None, key: str) -> str:
+        return f"{errors[key]['mean']:.2e} / {errors[key]['p95']:.2e}" if errors else "-"
+
+    errors, costs = [], []
+    for name, method in summary["methods"].items():
+        published = summary["paper"].get(name)
+        errors.append([name, "ours", *(pair(method, key) for key in ERRORS)])
+        errors += [["", "paper", *(pair(published, key) for key in ERRORS)]] if published else []
+        figures = [method["weights"], (published or {}).get("weights"), method["offline_solves"]]
+        figures += [(published or {}).get("offline_solves"), method.get("epochs")]
+        costs.append([name, *map(text, figures), duration(method["training_seconds"])])
+    title = f"Example {summary['example']}" + (", SHORTENED by --quick" if summary["quick"] else "")
+    header = ["model", "weights", "paper", "solves", "paper", "epochs", "training"]
+    return [
+        Table(f"{title}: mean / p95", ["model", "", *ERRORS.values()], errors),
+        Table("Weights and offline solves", header, costs, "\n".join(summary["notes"])),
+    ]
+
+
+def describe(stage: str, summary: Summary) -> list[Table]:
+    special = {
+        "mesh": _mesh,
+        "eim": _eim,
+        "eval": _eval,
+        "status": _status,
+        "reproduce": _reproduce,
+    }
+    return special[stage](summary) if stage in special else [facts(stage, summary)]
+
+
+def headline(stage: str, summary: Summary) -> str:
+    """One line, for a stage within a longer run."""
+    keys = {
+        "mesh": ("nodes", "unknowns"),
+        "eim": ("size", "held_out_error"),
+        "modes": ("source_size", "boundary_size"),
+        "greedy": ("size", "max_bound"),
+        "pod": ("size", "projection_error"),
+        "train": ("model", "weights", "loss"),
+    }.get(stage, ("samples",))
+    return text({key.replace("_", " "): summary[key] for key in keys if key in summary})

@@ -1,0 +1,200 @@
+"""`eval`: every model in the store against truth solves on unseen samples."""
+
+import time
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from rbcli.evaluation.cases import CaseSource
+from rbcli.evaluation.contenders import Contender, Nodal, Reduced
+from rbcli.evaluation.measures import Measures, least_seconds, measure, summarise
+from rbcli.online.batch import Batch
+from rbcli.online.expansion import Weights
+from rbcli.online.variables import Columns, batches, take
+from rbcli.problem.settings import EvalSettings
+from rbcli.progress import SILENT, Reporter
+from rbcli.stages import bundling, cluster, systems
+from rbcli.stages.contents import EvalContent, TrainContent
+from rbcli.stages.result import Result
+from rbcli.stages.trunks import build_greedy
+from rbcli.stages.workspace import StorePath, Workspace, opened
+from rbcli.store.artifact import Header
+from rbcli.threads import one_thread
+from rbcli.truth.jobs import Cases, ReferenceJob, SnapshotJob
+
+_TIMED_QUERIES = 512
+
+
+def evaluate(
+    store: StorePath = None,
+    *,
+    scheduler: str | None = None,
+    reporter: Reporter = SILENT,
+    **settings: Any,
+) -> Result:
+    """Write eval.h5. `settings` are the keys of [eval]."""
+    cluster.check_choice(settings.get("workers"), scheduler)
+    with opened(store, reporter) as workspace:
+        return build_eval(workspace, settings, scheduler)
+
+
+@dataclass
+class Bench:
+    """A store's models, by name, with the problem that they are tested on."""
+
+    contenders: dict[str, Contender]
+    artifacts: dict[str, list[str]]
+    source: CaseSource
+    job: ReferenceJob
+
+    @classmethod
+    def of(cls, workspace: Workspace, solver: str = "auto", strict: bool = True) -> "Bench":
+        trunks = [name for name in ("greedy", "pod") if workspace.has(name)]
+        if not any(map(workspace.is_current, trunks)):
+            workspace.require(trunks[0] if trunks else "greedy", build_greedy)
+        names = [*bundling.current_variants(workspace, strict), "rb-galerkin"]
+        if len(trunks) == 2 and workspace.is_current("pod"):
+            names.append("rb-galerkin-pod")
+        system, problem = systems.system(workspace), workspace.problem
+        job = ReferenceJob(
+            systems.truth_problem(workspace),
+            SnapshotJob(system, solver),
+            bool(systems.needs(workspace)),
+        )
+        contenders: dict[str, Contender] = {}
+        artifacts = {}
+        for name in names:
+            if name == "feonet":
+                branch = workspace.current("train-feonet").read(TrainContent).branch
+                contenders[name] = Nodal(branch, SnapshotJob(system, solver).lifted)
+                artifacts[name] = ["train-feonet"]
+            else:
+                contenders[name] = Reduced(bundling.bundle_of(workspace, name))
+                artifacts[name] = bundling.artifacts_of(workspace, name)
+        family = bundling.family_of(workspace)
+        stacks = dict(zip(problem.stacks, workspace.setup.stacks(), strict=True))
+        projection = family.projection() if family else None
+        source = CaseSource(job.problem, system.expansion, problem.data, stacks, projection)
+        return cls(contenders, artifacts, source, job)
+
+
+@dataclass
+class _Trial:
+    values: Columns
+    measures: dict[str, Measures]
+    timed: Batch
+    truth_seconds: float
+
+
+def build_eval(
+    workspace: Workspace, flags: Mapping[str, Any], scheduler: str | None = None
+) -> Result:
+    settings = workspace.settings(EvalSettings, "eval", flags)
+    bench = Bench.of(workspace, settings.solver)
+    started, reporter = time.perf_counter(), workspace.reporter
+    draws = (False, True) if bench.source.draws_differ() else (False,)
+    with cluster.running(bench.job, settings.workers, scheduler, reporter) as solve, one_thread():
+        written, *others = (_trial(bench, settings, draw, solve, reporter) for draw in draws)
+        methods: dict[str, dict[str, Any]] = {
+            name: summarise(written.measures[name])
+            | _costs(workspace, bench.artifacts[name])
+            | _times(contender, written.timed)
+            for name, contender in bench.contenders.items()
+        }
+    default = next(name for name in methods if name != "feonet")
+    error, limit = methods[default]["rel_l2"]["mean"], settings.max_error
+    summary: dict[str, Any] = {
+        "samples": settings.samples,
+        "default_model": default,
+        "methods": methods,
+        "truth_seconds_per_query": written.truth_seconds / settings.samples,
+        "eim_share": "estimated" if bench.source.expansion.interpolated else None,
+        "shortfall": None,
+    }
+    for other in others:
+        found = {name: summarise(measures) for name, measures in other.measures.items()}
+        summary["independent"] = {"methods": found}
+    if limit and not error <= limit:
+        summary["shortfall"] = (
+            f"The mean rel-L2 of {default} is {error:.2e}, above --max-error {limit:g}. The error "
+            "split shows whether to enlarge the trunk, the modes or EIM, or to train for longer."
+        )
+    inputs = workspace.inputs(*(name for names in bench.artifacts.values() for name in names))
+    header = Header("eval", "", inputs, settings.model_dump(), summary=summary)
+    return workspace.write(header, EvalContent(written.values, written.measures), started)
+
+
+def _trial(
+    bench: Bench,
+    settings: EvalSettings,
+    independent: bool,
+    solve: cluster.Mapper,
+    reporter: Reporter,
+) -> _Trial:
+    count, space = settings.samples, bench.job.snapshots.system.space
+    samples = bench.source.draw(count, settings.seed, independent)
+    waiting: dict[int, tuple[Cases, Batch]] = {}
+    parts: dict[int, dict[str, Measures]] = {}
+    timed: dict[int, Weights] = {}
+
+    def tasks() -> Iterator[tuple[int, Cases]]:
+        for rows in batches(count, min(50, 2e5 / space.nodes, count / 8)):
+            waiting[rows.start] = bench.source.cases(samples, rows)
+            yield rows.start, waiting[rows.start][0]
+
+    done, seconds = 0, 0.0
+    with reporter.task("eval, independent draw" if independent else "eval", count) as advance:
+        for start, truths in solve(tasks()):
+            cases, batch = waiting.pop(start)
+            with np.errstate(all="ignore"):
+                parts[start] = {
+                    name: measure(space, truths, contender.predict(cases, batch))
+                    for name, contender in bench.contenders.items()
+                }
+            if start < _TIMED_QUERIES:
+                timed[start] = batch.weights
+            done, seconds = done + len(truths.exact), seconds + truths.seconds
+            advance(done, "")
+    measures = {
+        name: {key: np.concatenate([parts[s][name][key] for s in sorted(parts)]) for key in first}
+        for name, first in parts[0].items()
+    }
+    columns = zip(*(vars(timed[start]).values() for start in sorted(timed)), strict=True)
+    weights = Weights(*map(np.concatenate, columns))
+    values = samples[0].values
+    return _Trial(values, measures, Batch(take(values, slice(len(weights))), weights), seconds)
+
+
+def _times(contender: Contender, batch: Batch) -> dict[str, float]:
+    with np.errstate(all="ignore"):
+        return {
+            key: least_seconds(partial(action, batch)) / len(batch.weights)
+            for key, action in (
+                ("seconds_per_query", contender.answer),
+                ("coefficient_seconds_per_query", contender.coefficients),
+            )
+        }
+
+
+def _costs(workspace: Workspace, artifacts: list[str]) -> dict[str, Any]:
+    """Solves count what the model was built from: its trunk, and the modes in Case II."""
+    made_from = workspace.inputs(*artifacts)
+    summaries = {
+        name: workspace.artifact(name).header.summary for name in made_from if workspace.has(name)
+    }
+    trunk = summaries.get(artifacts[0], {}) if artifacts[0] in ("greedy", "pod") else {}
+    training = summaries[artifacts[-1]] if artifacts[-1].startswith("train") else {}
+    snapshots = trunk["truth_solves"] if artifacts[0] == "pod" else 0
+    return {
+        "size": trunk.get("size"),
+        "weights": training.get("weights", 0),
+        "training_seconds": training.get("seconds"),
+        "offline_solves": trunk.get("truth_solves", 0),
+        **{
+            key: snapshots + sum(summary.get(key, 0) for summary in summaries.values())
+            for key in ("factorisations", "back_substitutions")
+        },
+    }

@@ -1,0 +1,116 @@
+"""`run`: the stages that a problem needs, skipping those that are up to date."""
+
+from collections.abc import Callable, Mapping
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from rbcli.errors import InputError
+from rbcli.problem import settings as tables
+from rbcli.progress import SILENT, Reporter
+from rbcli.stages import cluster, systems
+from rbcli.stages.data_modes import build_modes
+from rbcli.stages.evaluating import build_eval
+from rbcli.stages.interpolation import build_eim
+from rbcli.stages.meshing import build_mesh, read_source
+from rbcli.stages.result import Result
+from rbcli.stages.solutions import build_snapshots
+from rbcli.stages.source import Source
+from rbcli.stages.training import build_train, trunk_of, variant_of
+from rbcli.stages.trunks import build_greedy, build_pod
+from rbcli.stages.workspace import StorePath, Workspace, opened
+
+Builder = Callable[..., Result]
+STAGES: dict[str, tuple[type[tables.Settings], Builder]] = {
+    "eim": (tables.EimSettings, build_eim),
+    "modes": (tables.ModesSettings, build_modes),
+    "snapshots": (tables.SnapshotsSettings, build_snapshots),
+    "greedy": (tables.GreedySettings, build_greedy),
+    "pod": (tables.PodSettings, build_pod),
+    "train": (tables.TrainSettings, build_train),
+    "eval": (tables.EvalSettings, build_eval),
+}
+_PLACEMENT = ("workers", "device")  # where the work is done does not outdate it
+
+
+def run(
+    problem: str | Path,
+    store: StorePath = None,
+    *,
+    until: str = "eval",
+    size: float | None = None,
+    seed: int | None = None,
+    solver: str | None = None,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    time_limit: float | None = None,
+    device: str | None = None,
+    max_error: float | None = None,
+    reporter: Reporter = SILENT,
+) -> list[Result]:
+    """One result a stage. A setting goes to every stage that has it; `size` is the mesh's."""
+    order = ["mesh", *STAGES]
+    if until not in order:
+        raise InputError(f"--until: unknown stage '{until}'.", f"Choose one of {', '.join(order)}.")
+    cluster.check_choice(workers, scheduler)
+    shared = {"seed": seed, "solver": solver, "workers": workers, "time_limit": time_limit}
+    shared |= {"device": device, "max_error": max_error}
+    source = read_source(problem, reporter)
+    flags = {
+        stage: {key: value for key, value in shared.items() if key in model.model_fields}
+        for stage, (model, _) in STAGES.items()
+    }
+    for stage, (model, _) in STAGES.items():  # refuse a bad flag before any work
+        tables.resolve(model, source.problem.defaults(stage), flags[stage])
+    with opened(store, reporter, create=True) as workspace:
+        results = [ensure_mesh(workspace, source, size)]
+        reporter.finished(results[-1])
+        trunk = trunk_of(workspace.settings(tables.TrainSettings, "train", {}))
+        wanted = {*systems.needs(workspace), "greedy", "train", "eval", until}
+        wanted |= {"snapshots", "pod"} if "pod" in (trunk, until) else set()
+        for stage in order[1 : order.index(until) + 1]:
+            if stage in wanted:
+                results.append(ensure(workspace, stage, flags[stage], scheduler))
+                reporter.finished(results[-1])
+                if stage == "eim" and results[-1].shortfall:  # all else would rest on it
+                    break
+        return results
+
+
+def ensure_mesh(workspace: Workspace, source: Source, size: float | None) -> Result:
+    if workspace.has("mesh"):
+        setup, header = workspace.setup, workspace.artifact("mesh").header
+        if not source.change_since(setup.problem_text, setup.files):
+            size = size or header.settings["size"]
+            place = source.relative_to(workspace.folder)
+            same = (place, source.name, size) == (
+                setup.source,
+                setup.problem_name,
+                header.settings["size"],
+            )
+            if same and (place or source.text == setup.problem_text):
+                return Result("mesh", "up-to-date", header.summary, workspace.path("mesh"))
+        elif setup.problem_name != source.name:
+            workspace.reporter.notice(
+                f"{source.name} replaces {setup.problem_name} in the store {workspace.folder}."
+            )
+    return build_mesh(workspace, source, size)
+
+
+def ensure(
+    workspace: Workspace, stage: str, flags: Mapping[str, Any], scheduler: str | None = None
+) -> Result:
+    """A stage is up to date if it was made with these inputs, this table and these flags."""
+    model, build = STAGES[stage]
+    settings = workspace.settings(model, stage, flags)
+    name = f"train-{variant_of(settings)}" if isinstance(settings, tables.TrainSettings) else stage
+    if workspace.is_current(name):
+        header = workspace.artifact(name).header
+        given = [key for key, value in flags.items() if value is not None and key not in _PLACEMENT]
+        if header.defaults == workspace.problem.defaults(stage) and all(
+            header.settings.get(key) == getattr(settings, key) for key in given
+        ):
+            return Result(stage, "up-to-date", header.summary, workspace.path(name))
+    if stage in ("snapshots", "eval"):
+        build = partial(build, scheduler=scheduler)
+    return build(workspace, flags)

@@ -1,0 +1,147 @@
+"""`train`: a branch for a trunk, or one of the paper's baselines."""
+
+import time
+from collections.abc import Mapping
+from math import inf
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from rbcli.errors import ArtifactError, InputError
+from rbcli.problem.settings import TrainSettings
+from rbcli.progress import SILENT, Reporter
+from rbcli.stages import systems
+from rbcli.stages.contents import TrainContent, TrunkContent
+from rbcli.stages.result import Result
+from rbcli.stages.trunks import build_greedy, build_pod
+from rbcli.stages.workspace import StorePath, Workspace, opened
+from rbcli.store.artifact import Artifact, Header, write_artifact
+from rbcli.store.codec import fingerprint
+from rbcli.threads import one_thread
+from rbcli.truth.system import LiftedSystem
+
+if TYPE_CHECKING:
+    from rbcli.learning.loop import Checkpoint, Plan
+
+STOP_REASONS = {
+    "trunk": "its error is near the trunk's own",
+    "precision": "its error is at the precision of training",
+    "stalled": "longer training no longer helps",
+    "time-limit": "it reached the time limit",
+    "epochs": "it reached the limit on epochs",
+    "early-stopping": "the validation loss has not fallen for 200 epochs",
+    "diverged": "the loss diverged; lower --learning-rate",
+}
+
+
+def train(store: StorePath = None, *, reporter: Reporter = SILENT, **settings: Any) -> Result:
+    """Write train-VARIANT.h5. `settings` are the keys of [train]."""
+    with opened(store, reporter) as workspace:
+        return build_train(workspace, settings)
+
+
+def variant_of(settings: TrainSettings) -> str:
+    if settings.method != "rb-deeponet":
+        return settings.method
+    return (
+        "rb-deeponet" + "-paper" * (settings.preset == "paper") + "-pod" * (settings.trunk == "pod")
+    )
+
+
+def trunk_of(settings: TrainSettings) -> str | None:
+    return {"feonet": None, "pod-deeponet": "pod"}.get(settings.method, settings.trunk)
+
+
+def build_train(workspace: Workspace, flags: Mapping[str, Any]) -> Result:
+    settings = workspace.settings(TrainSettings, "train", flags)
+    variant, trunk, reporter = variant_of(settings), trunk_of(settings), workspace.reporter
+    from rbcli.learning.device import choose_device, tuned_for
+    from rbcli.learning.loop import Trainer
+
+    device = choose_device(settings.device)
+    if trunk:
+        workspace.require(trunk, build_greedy if trunk == "greedy" else build_pod)
+    inputs = workspace.inputs(*([trunk] if trunk else systems.system_inputs(workspace)))
+    started = time.perf_counter()
+    with one_thread():
+        plan = _plan(workspace, settings, trunk)
+    identity = fingerprint([inputs, settings.model_dump(exclude={"time_limit", "device"})])
+    partial = workspace.folder / f"train-{variant}.resume.h5"
+    state = _resume(partial, identity, reporter)
+    resumed, earlier = state.epoch, state.seconds
+
+    def save(checkpoint: "Checkpoint") -> None:
+        write_artifact(partial, Header("training-state", identity), checkpoint)
+
+    weights = plan.module.export().weight_count
+    with tuned_for(weights * plan.batch_size), reporter.task(f"train {variant}") as advance:
+        trainer = Trainer(plan, device, settings.seed, state)
+        reason = trainer.run(started, settings.time_limit or inf, save, advance)
+    branch = plan.module.export()
+    losses = plan.unit * np.array([state.training_losses, state.validation_losses])
+    summary = {
+        "model": variant,
+        "trunk": trunk,
+        "branch": branch.kind,
+        "weights": weights,
+        "loss": losses[1].min(),
+        "epochs": state.epoch,
+        "samples": len(plan.training),
+        "stop_reason": reason,
+        "resumed_from_epoch": resumed,
+        "device": str(device),
+    }
+    reporter.notice(f"Training stopped at epoch {state.epoch}: {STOP_REASONS[reason]}.")
+    header = Header(f"train-{variant}", "", inputs, settings.model_dump(), summary=summary)
+    result = workspace.write(header, TrainContent(branch, *losses), started - earlier)
+    partial.unlink(missing_ok=True)
+    return result
+
+
+def _plan(workspace: Workspace, settings: TrainSettings, trunk: str | None) -> "Plan":
+    from rbcli.learning import default, paper
+
+    sampler = systems.sampler(workspace)
+    if trunk is None:
+        system = systems.system(workspace)
+        if any(term.role == "operator" for term in system.expansion.interpolated):
+            raise InputError(
+                "FEONet needs an operator that is affine in the parameters, and this one is not.",
+                "Use --method rb-deeponet or pod-deeponet, which work on EIM's reduced blocks.",
+            )
+        return paper.feonet(LiftedSystem(system), paper.draw(sampler, settings), settings)
+    artifact = workspace.artifact(trunk)
+    content = artifact.read(TrunkContent)
+    if settings.method == "pod-deeponet":
+        labels = content.labels()
+        if labels is None or labels.queries.count < 2:
+            raise InputError("POD-DeepONet needs at least two snapshots.", "Take more --samples.")
+        if labels.queries.count < 1000:
+            workspace.reporter.notice(
+                f"POD-DeepONet learns from the {labels.queries.count} snapshots alone; the paper "
+                "takes thousands (`rbdo snapshots --samples N`)."
+            )
+        return paper.pod_deeponet(content.model, labels, settings)
+    if settings.preset == "paper":
+        return paper.rb_deeponet(content.model, paper.draw(sampler, settings), settings)
+    residual = artifact.header.summary["mean_relative_residual"]
+    return default.plan(content.model, sampler, residual, settings)
+
+
+def _resume(path: Path, identity: str, reporter: Reporter) -> "Checkpoint":
+    from rbcli.learning.loop import Checkpoint
+
+    if path.exists():
+        try:
+            artifact = Artifact(path, "Training starts afresh.")
+            if artifact.header.fingerprint == identity:
+                state = artifact.read(Checkpoint)
+                reporter.notice(f"Resuming from epoch {state.epoch}.")
+                return state
+            reporter.notice(
+                "An interrupted training had other settings or inputs: starting afresh."
+            )
+        except ArtifactError as error:
+            reporter.notice(f"{error.cause} {error.remedy}")
+    return Checkpoint()
