@@ -83,10 +83,10 @@ class Estimator:
     eim: list[EimShare] = field(default_factory=list)
 
     @cached_property
-    def _panels(self) -> list[tuple[int, Array]]:
+    def panels(self) -> list[tuple[int, Array]]:
         """The matrix is triangular: by column panels, most of its zeros are skipped."""
         first_rows = (self.residual != 0).argmax(axis=0)
-        count = self.residual.shape[1] // 120 or 1
+        count = self.residual.shape[1] // 80 or 1
         return [
             (start := first_rows[part].min(), np.ascontiguousarray(self.residual[start:, part]))
             for part in np.array_split(np.arange(self.residual.shape[1]), count)
@@ -104,7 +104,7 @@ class Estimator:
         """The dual norm of the residual, and the allowance that makes it an upper limit."""
         factors = self.multipliers(weights, coefficients)
         square = np.zeros(len(factors))
-        for start, panel in self._panels:
+        for start, panel in self.panels:
             part = factors[:, start:] @ panel
             square += np.vecdot(part, part)
         return np.sqrt(square), np.abs(factors, out=factors) @ self.slack

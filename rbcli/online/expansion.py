@@ -93,11 +93,12 @@ class Expansion:
     mapping: list[Expr] = field(default_factory=list)
 
     @cached_property
-    def _factors(self) -> Program:
+    def factors(self) -> Program:
         return Program([term.factor for term in self.terms])
 
     @cached_property
-    def _columns(self) -> list[slice]:
+    def columns(self) -> list[slice]:
+        """Where the weights of each role lie among all weights."""
         sizes = [sum(term.size for term in self.terms if term.role == role) for role in ROLES]
         ends = np.cumsum([0, *sizes]).tolist()
         return [slice(ends[i], ends[i + 1]) for i in range(len(ROLES))]
@@ -117,7 +118,7 @@ class Expansion:
         return [p for p in self.parameters if any(p.name in f.names for f in formulas)]
 
     def weights(self, values: Columns, count: int, inside: Array | None = None) -> Weights:
-        table = self._factors.columns(values, count)
+        table = self.factors.columns(values, count)
         errors = np.empty((count, len(self.interpolated)))
         if self.interpolated:
             parts, found = [], 0
@@ -128,6 +129,6 @@ class Expansion:
                     parts[-1], errors[:, found] = parts[-1] * weights, np.abs(factor) * error
                     found += 1
             table = np.hstack(parts)
-        operator, load, dirichlet, output = (table[:, columns] for columns in self._columns)
+        operator, load, dirichlet, output = (table[:, columns] for columns in self.columns)
         inside = np.ones(count, bool) if inside is None else inside
         return Weights(operator, load, dirichlet, output, errors, inside)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 
@@ -10,6 +10,7 @@ from rbcli.arrays import Array
 from rbcli.online.expansion import Weights
 from rbcli.online.variables import batches
 
+_CHOLESKY_SIZE = 24
 _CACHED_NUMBERS = 60_000  # matrices are formed and solved in batches that stay in the cache
 
 
@@ -51,13 +52,15 @@ class ReducedSystem:
         size = self.size
         blocks = self._stacked.reshape(len(self.operator), -1)
         # SciPy's Cholesky halves the work, which repays importing it on a large batch only.
-        solve = _cholesky if size >= 24 and len(rhs) * size**2 > 100_000 else _lu
-        if len(rhs) == 1:
-            return solve((theta @ blocks).reshape(1, size, size), rhs)
+        solve = _cholesky if size >= _CHOLESKY_SIZE and len(rhs) * size**2 > 100_000 else _lu
         result = np.empty_like(rhs)
         for rows in batches(len(rhs), max(4, _CACHED_NUMBERS / size**2)):
             result[rows] = solve((theta[rows] @ blocks).reshape(-1, size, size), rhs[rows])
         return result
+
+    def matrix(self, theta: Array) -> Array:
+        """A_rb(k) of a single query."""
+        return theta.dot(self.operator.reshape(len(theta), -1)).reshape(self.operator.shape[1:])
 
     def refine(
         self, theta: Array, rhs: Array, guess: Array, steps: int, inverse: Callable[[Array], Array]
@@ -74,6 +77,14 @@ class ReducedSystem:
             result += step * direction
             residual, previous = residual - step * image, size
         return result
+
+
+def solve_one(matrix: Array, rhs: Array) -> Array:
+    """As `ReducedSystem.solve`, for a single query."""
+    if len(rhs) < _CHOLESKY_SIZE:
+        return _lu(matrix[None], rhs[None])[0]
+    _, solution, failed = _posv()(matrix.T, rhs, 1)
+    return np.full_like(rhs, np.nan) if failed else solution
 
 
 def outer(left: Array, right: Array) -> Array:
@@ -103,10 +114,15 @@ def _lu(matrices: Array, rhs: Array) -> Array:
         return np.vstack([_lu(m[None], row[None]) for m, row in zip(matrices, rhs, strict=True)])
 
 
-def _cholesky(matrices: Array, rhs: Array) -> Array:
+@cache
+def _posv() -> Callable[..., tuple[Array, Array, int]]:
     from scipy.linalg.lapack import dposv
 
-    result = rhs.copy()
+    return dposv
+
+
+def _cholesky(matrices: Array, rhs: Array) -> Array:
+    result, dposv = rhs.copy(), _posv()
     for matrix, row in zip(matrices, result, strict=True):
         if dposv(matrix.T, row, 1, 1, 1)[2]:
             row[:] = np.nan

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from rbcli.arrays import Array
+from rbcli.arrays import Array, keep_freed_memory
 from rbcli.errors import ArtifactError, InputError
 from rbcli.online import queries
 from rbcli.online.answer import Answer
@@ -16,6 +16,7 @@ from rbcli.online.batch import METHODS, Batch, solve
 from rbcli.online.bundle import Bundle
 from rbcli.online.data import Given
 from rbcli.online.new_data import NewData, rows_of
+from rbcli.online.single import SingleQuery, is_plain
 from rbcli.online.variables import Columns, batches, describe, take
 from rbcli.store.artifact import Artifact
 
@@ -46,6 +47,8 @@ class Model:
         self.parameters = {p.name: (p.low, p.high) for p in self._expansion.parameters}
         self.data_variables = {v.name: (v.low, v.high) for v in data}
         self.outputs = [output.name for output in bundle.model.functionals.outputs]
+        self._single = SingleQuery(bundle) if is_plain(bundle) else None
+        keep_freed_memory()
 
     def __repr__(self) -> str:
         return f"<Model {self.name}: {self._bundle.variant}, N = {self.size}>"
@@ -87,6 +90,10 @@ class Model:
         in `Answer.modal`, and the bounds are then for the data that those stand for.
         """
         network = self._uses_network(method, tol)
+        if self._single and not data and modal is None:
+            answer = self._single.answer(parameters, network)
+            if answer is not None and (tol is None or answer.relative_error_bound[0] <= tol):
+                return answer
         values = queries.columns(parameters, self._variables)
         queries.require(self._expansion.parameters, values)
         given: Given | None = None

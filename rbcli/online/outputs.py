@@ -13,7 +13,7 @@ from rbcli.online.galerkin import dots, norms
 from rbcli.online.locate import Locator
 from rbcli.online.variables import Columns
 
-_ROUNDING = 1e-14
+ROUNDING = 1e-14
 
 
 @dataclass
@@ -98,7 +98,7 @@ class Functionals:
                 size += np.abs(value) * np.sqrt(np.abs(measure)) if output.mean else 0
                 bound += weights.eim_errors[:, output.interpolant] * size
             bound = bound / np.abs(measure) if output.mean else bound
-            bound += _ROUNDING * np.abs(value)
+            bound += ROUNDING * np.abs(value)
             bound[np.isnan(bound)] = np.inf
             values[output.name], bounds[output.name] = value, bound
         return values, bounds

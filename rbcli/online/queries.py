@@ -1,7 +1,6 @@
 """Check the values that a caller gives, and bring them to one length."""
 
 from collections.abc import Mapping, Sequence
-from math import isfinite
 from typing import Any
 
 import numpy as np
@@ -32,13 +31,7 @@ def numbers(name: str, value: Any, dimensions: int) -> Array:
 def columns(given: Mapping[str, Any], known: Mapping[str, Variable]) -> Columns:
     for name in given.keys() - known.keys():
         raise InputError(f"Unknown parameter '{name}'.", suggestion(str(name), known, "names"))
-    return {
-        name: np.array([value], float)
-        if isinstance(value, float) and isfinite(value)
-        else numbers(name, value, 1)
-        for name in known
-        if (value := given.get(name, known)) is not known
-    }
+    return {name: numbers(name, given[name], 1) for name in known if name in given}
 
 
 def require(variables: Sequence[Variable], values: Columns, hint: str = "") -> None:
@@ -62,8 +55,6 @@ def common_length(arrays: Mapping[str, Array]) -> int:
 
 
 def inside_ranges(parameters: Sequence[Variable], values: Columns, count: int) -> Array:
-    if count == 1:  # plain floats are many times faster than arrays of one
-        return np.array([all(p.low <= values[p.name].item() <= p.high for p in parameters)])
     inside = np.ones(count, bool)
     for parameter in parameters:
         inside &= parameter.contains(values[parameter.name])

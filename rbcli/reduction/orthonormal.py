@@ -6,6 +6,7 @@ from rbcli.arrays import Array, Sparse
 from rbcli.online.variables import batches
 
 _BLOCK = 24
+_ORTHOGONAL = 1e-13  # inner products of unit vectors that are not worth another pass over the basis
 
 
 class OrthonormalBasis:
@@ -42,8 +43,9 @@ class OrthonormalBasis:
             images = self._images(block)
             before = np.sqrt(np.abs(np.vecdot(block, images)))
             inner = images @ self.rows.T
-            block -= inner @ self.rows
-            old += new @ inner
+            if not sweep or np.abs(inner).max(initial=0) > _ORTHOGONAL:
+                block -= inner @ self.rows
+                old += new @ inner
             block, triangle, dropped = self._within(block, self.threshold * before)
             lost += np.abs(new) @ dropped
             new = new @ triangle

@@ -13,6 +13,7 @@ from rbcli.reduction.stability import build_coercivity
 from rbcli.truth.system import LiftedSystem
 
 _EPSILON = np.finfo(float).eps
+_DEPENDENT = 2e-13
 
 
 class Reducer:
@@ -21,7 +22,7 @@ class Reducer:
         system, space, liftings = lifted.system, lifted.space, lifted.liftings
         self.coercivity = build_coercivity(lifted)
         self.trunk = OrthonormalBasis(self.solver.product, 2e-14)
-        self._representers = OrthonormalBasis(self.solver.product, 1e-13)
+        self._representers = OrthonormalBasis(self.solver.product, _DEPENDENT)
         self._residual, self._slack = np.zeros((0, 0)), np.zeros(0)
         self._reference = system.expansion.weights(
             reference_of(system.expansion.parameters), 1
@@ -73,9 +74,13 @@ class Reducer:
     def extend(self, snapshot: Array) -> bool:
         """Add a vector on the free nodes, unless the trunk already spans it."""
         size, lifted, old = self.size, self.lifted, self._system
-        self.trunk.extend(snapshot[None])
+        coordinates = self.trunk.extend(snapshot[None])[0][0]
         if self.size == size:
             return False
+        # A snapshot has no residual, so one of its images depends on the others. Rounding hides that
+        # in proportion to how little of it is new; its coefficient will be as small.
+        novelty = abs(coordinates[-1]) / np.linalg.norm(coordinates)
+        self._representers.threshold = min(_DEPENDENT / novelty, 1e-9)
         vector = lifted.space.extend(self.trunk.rows[-1:])[0]
         whole_images = self._add_images(vector)
         row = whole_images[:, lifted.space.free] @ self.trunk.rows.T

@@ -5,7 +5,6 @@ from functools import cached_property
 import numpy as np
 import pyamg
 from pyamg.relaxation.relaxation import gauss_seidel
-from scipy.linalg import pinvh
 
 from rbcli.arrays import Array, Sparse
 from rbcli.errors import SolverError
@@ -70,7 +69,13 @@ class _Hierarchy:
             raise not_positive_definite()
         self.matrices, self.transfers = matrices, transfers
         small = matrices[-1].shape[0] <= 2000  # coarsening stalls on a nearly diagonal matrix
-        self.coarse = pinvh(matrices[-1].toarray()) if small else None
+        self.coarse = None
+        if small:
+            values, vectors = np.linalg.eigh(matrices[-1].toarray())
+            if values[0] < -1e-10 * values[-1]:
+                raise not_positive_definite()
+            kept = values > 1e-15 * values[-1]
+            self.coarse = (vectors[:, kept] / values[kept]) @ vectors[:, kept].T
 
     def cycle(self, rhs: Array, level: int = 0) -> Array:
         """One V-cycle. Sweeping forward, then backward, keeps it symmetric."""
@@ -85,6 +90,7 @@ class _Hierarchy:
         gauss_seidel(matrix, result, rhs, sweep="backward")
         return result
 
+    @np.errstate(all="ignore")  # an indefinite matrix overflows before it is refused
     def iterate(self, rhs: Array, guess: Array | None, tolerance: float) -> Array:
         """Stop when the preconditioned residual, about the energy error, is small beside u."""
         matrix = self.matrices[0]
@@ -99,7 +105,7 @@ class _Hierarchy:
                 return solution
             image = matrix @ direction
             curvature = direction @ image
-            if not (curvature > 0 and size > 0):
+            if not (0 < curvature < np.inf and size > 0):
                 raise not_positive_definite()
             solution += size / curvature * direction
             residual -= size / curvature * image

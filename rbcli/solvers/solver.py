@@ -21,10 +21,11 @@ def choose_method(reference: Sparse, name: str, scalar: bool) -> Any:
         return Cholmod()
     size, band = reference.shape[0], Banded(reference)
     planar = band.width**2 <= 16 * size and reference.nnz <= (9 if scalar else 50) * size
-    if name != "amg" and size * band.width**2 <= (3e8 if planar else 3e9):
+    has_cholmod = name == "auto" and find_spec("cvxopt")
+    if name != "amg" and size * band.width**2 <= (5e7 if has_cholmod else 3e8 if planar else 1e9):
         return band
     if name == "auto":
-        if find_spec("cvxopt") and (size <= (400_000 if planar else 40_000) or not scalar):
+        if has_cholmod and (size <= (400_000 if planar else 40_000) or not scalar):
             return Cholmod()
         name = "amg" if size > (60_000 if planar else 8_000) * (1 if scalar else 8) else "scipy"
     if name == "scipy":
@@ -44,13 +45,20 @@ class Solver:
         self.product = product
         self.method = choose_method(product, name, scalar)
         self.exact = self.method.name != "amg"
-        self._riesz = self.method.factorise(product)
+        # SuperLU is slow to factorise, but the fastest by far on several right-hand sides.
+        size = product.shape[0]
+        small = 1000 < size <= (30_000 if product.nnz <= 9 * size else 8_000)
+        once = SuperLU() if small and self.exact and name != "cholmod" else self.method
+        self._riesz = once.factorise(product)
         self.factorisations, self.back_substitutions = 1, 0
 
     def riesz(self, functionals: Array) -> Array:
         """The representers X^-1 f."""
         self.back_substitutions += len(functionals)
-        return self._riesz(functionals, None) if len(functionals) else functionals.copy()
+        result = np.empty(functionals.shape)
+        for start in range(0, len(result), 12):  # a few at a time stay in the cache
+            result[start : start + 12] = self._riesz(functionals[start : start + 12], None)
+        return result
 
     def solve(self, matrix: Sparse, rhs: Array, guess: Array | None = None) -> Array:
         """One solution of `matrix`."""

@@ -9,6 +9,7 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any, TypeVar
 
+from rbcli.arrays import keep_freed_memory
 from rbcli.errors import ArtifactError, InputError
 from rbcli.problem.model import Problem
 from rbcli.problem.settings import Settings, resolve
@@ -46,6 +47,7 @@ def opened(
 ) -> Iterator["Workspace"]:
     """Readers take no lock: each file is replaced in one step, and checked against its inputs."""
     workspace = Workspace(store_folder(store), reporter)
+    keep_freed_memory()
     if not create and not workspace.has("mesh"):
         raise ArtifactError(
             f"The store {workspace.folder} has no mesh.h5.",
