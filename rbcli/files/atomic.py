@@ -1,8 +1,10 @@
 """Replace a file in one step, so that a crash leaves the old one or the new one."""
 
 import os
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from functools import lru_cache
 from pathlib import Path
 
 from rbcli.errors import ArtifactError, InputError
@@ -21,6 +23,7 @@ def replacing(path: Path) -> Iterator[Path]:
     temporary = path.with_name(f"{PARTIAL}{os.getpid()}-{path.name}")
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
+        _remove_abandoned(path)
         yield temporary
         with temporary.open("rb+") as written:
             os.fsync(written.fileno())
@@ -34,3 +37,22 @@ def replacing(path: Path) -> Iterator[Path]:
     finally:
         with suppress(OSError):
             temporary.unlink(missing_ok=True)
+
+
+@lru_cache(maxsize=8)
+def _partial_files(folder: Path) -> list[Path]:
+    return list(folder.glob(f"{PARTIAL}*"))
+
+
+def _remove_abandoned(path: Path) -> None:
+    """Remove what a killed process had written of this file."""
+    if sys.platform == "win32":  # where os.kill cannot merely ask after a process
+        return
+    for leftover in _partial_files(path.parent.resolve()):
+        writer, _, name = leftover.name.removeprefix(PARTIAL).partition("-")
+        if name == path.name and writer.isdecimal():
+            with suppress(OSError, OverflowError):
+                try:
+                    os.kill(int(writer), 0)
+                except ProcessLookupError:
+                    leftover.unlink()

@@ -193,7 +193,7 @@ def save_figures(
                 if out and is_file:
                     path = out.with_stem(f"{out.stem}-{name}") if paths else out
                 with replacing(path) as temporary:
-                    figure.savefig(temporary, dpi=130)
+                    figure.savefig(temporary, dpi=130, bbox_inches="tight")
                 paths.append(path)
             if kinds and len(paths) == before:
                 workspace.current(_NEEDS.get(kind, "greedy"))

@@ -113,6 +113,6 @@ def _tables(tables: list[Table]) -> str:
 
 def _image(name: str, figure: Figure) -> str:
     buffer = io.BytesIO()
-    figure.savefig(buffer, format="png", dpi=100)
+    figure.savefig(buffer, format="png", dpi=100, bbox_inches="tight")
     data = base64.b64encode(buffer.getvalue()).decode()
     return f'<img alt="{escape(name)}" src="data:image/png;base64,{data}">'

@@ -130,7 +130,7 @@ def mesh_figure(
 ) -> Figure:
     """Regions on the left and boundaries on the right; a solid is seen from both sides."""
     views = [Surface.of(mesh), *([Surface.of(mesh, behind=True)] if mesh.dimension == 3 else [])]
-    figure = Figure((11, 1.8 + len(views) * 4.2 * views[0].aspect), layout="constrained")
+    figure = Figure((11, 1.8 + len(views) * 4.2 * views[0].aspect), layout="compressed")
     figure.suptitle(f"{label(title)}: {len(mesh.points):,} nodes, {len(mesh.cells):,} cells")
     grid = figure.subplots(len(views), 2, squeeze=False)
     pale, strong = (

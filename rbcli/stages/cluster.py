@@ -112,7 +112,8 @@ def _distribute(
         if not pending:
             return
         try:
-            finished = wait(list(pending), timeout=30, return_when="FIRST_COMPLETED").done
+            with client.as_current():
+                finished = wait(list(pending), timeout=30, return_when="FIRST_COMPLETED").done
         except TimeoutError:
             _await_workers(client, reporter)
             continue

@@ -16,18 +16,18 @@ HEADER_BYTES = 512
 _HEADER = re.compile(rb"rbdo format (\d+)\nbytes (\d+)\nsha256 ([0-9a-f]{64})\n")
 
 
-def _header(file: BinaryIO) -> bytes:
+def _header(file: BinaryIO, version: int) -> bytes:
     file.seek(HEADER_BYTES)
     digest = hashlib.sha256()
     while chunk := file.read(1 << 20):
         digest.update(chunk)
-    text = f"rbdo format {FORMAT_VERSION}\nbytes {file.tell()}\nsha256 {digest.hexdigest()}\n"
+    text = f"rbdo format {version}\nbytes {file.tell()}\nsha256 {digest.hexdigest()}\n"
     return text.encode().ljust(HEADER_BYTES, b"\0")
 
 
 def seal(path: Path) -> None:
     with path.open("rb+") as file:
-        header = _header(file)
+        header = _header(file, FORMAT_VERSION)
         file.seek(0)
         file.write(header)
 
@@ -48,7 +48,7 @@ def verify(path: Path, file: BinaryIO, remedy: str) -> None:
         raise ArtifactError(f"{path} is not an rbdo file, or its first bytes are damaged.", remedy)
     require_known_version(path, int(found[1]))
     size, expected = file.seek(0, 2), int(found[2])
-    if header != _header(file):
+    if int(found[1]) < 1 or header != _header(file, int(found[1])):
         cause = (
             f"is truncated or altered: it has {size:,} of its {expected:,} bytes"
             if size < expected

@@ -47,7 +47,8 @@ class Cases:
 class Truths:
     """`exact` is with neither EIM nor modes, and `affine` with them.
 
-    `residuals` is the dual norm of each exact solve's own residual.
+    `residuals` is the dual norm of each exact solve's own residual, plus that of the rounding in
+    its matrix, which the residual cannot see.
     """
 
     exact: Array
@@ -67,6 +68,7 @@ class ReferenceJob:
         space, solver = self.snapshots.system.space, self.snapshots.lifted.solver
         exact, seconds = cases.dirichlet.copy(), 0.0
         outputs, residuals = [], []
+        noise = np.finfo(float).eps * np.random.default_rng(0).choice([-1, 1], space.nodes)
         for row, solution in enumerate(exact):
             values, started = take(cases.values, [row]), time.perf_counter()
             matrix = self.problem.operator_at(values)
@@ -74,8 +76,8 @@ class ReferenceJob:
             solution[space.free] = solver.solve(space.interior(matrix), rhs)
             seconds += time.perf_counter() - started
             residuals.append((cases.loads[row] - matrix @ solution)[space.free])
+            residuals.append((noise * (abs(matrix) @ np.abs(solution)))[space.free])
             outputs.append(self.problem.outputs_at(values, solution))
         affine = self.snapshots(cases.weights) if self.approximated else exact
-        return Truths(
-            exact, affine, np.array(outputs), solver.dual_norms(np.array(residuals)), seconds
-        )
+        own = solver.dual_norms(np.array(residuals)).reshape(-1, 2).sum(axis=1)
+        return Truths(exact, affine, np.array(outputs), own, seconds)
