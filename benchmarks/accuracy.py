@@ -25,7 +25,7 @@ def _run(problem: str, seed: int) -> Run:
     train = stages["train"]
     print(
         f"{problem}, seed {seed}: N = {stages['greedy']['size']}, {train['weights']} weights, "
-        f"trained {train['seconds']:.1f} s ({train['stop_reason']}), whole run {run.seconds:.0f} s, "
+        f"trained {train['seconds']:.1f} s ({train['stop_reason']}), run {run.seconds:.0f} s, "
         f"truth solve {1e3 * stages['eval']['truth_seconds_per_query']:.1f} ms"
     )
     for draw, methods in _draws(stages["eval"]).items():

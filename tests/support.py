@@ -162,7 +162,7 @@ def assert_certified(methods):
 
 
 def simplices(points, cells):
-    """The measure of each cell, and the gradients (cells, corners, dimension) of its hat functions."""
+    """Each cell's measure, and the gradients (cells, corners, dimension) of its hat functions."""
     corners = np.concatenate([np.ones((*cells.shape, 1)), points[cells]], axis=2)
     measures = np.abs(np.linalg.det(corners)) / (2 if points.shape[1] == 2 else 6)
     return measures, np.linalg.inv(corners)[:, 1:].transpose(0, 2, 1)

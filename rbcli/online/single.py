@@ -65,8 +65,10 @@ class SingleQuery:
             rhs -= held.dot(theta @ system.lifting)
         columns = {name: np.array((value,)) for name, value in values.items()}
         if branch:
-            rows = (part[None] for part in (theta, load, held, scales))
-            found = branch(columns, Weights(*rows, self.no_errors, self.inside), rhs[None])[0]
+            weights = Weights(
+                theta[None], load[None], held[None], scales[None], self.no_errors, self.inside
+            )
+            found = branch(columns, weights, rhs[None])[0]
         else:
             found = solve_one(matrix, rhs)
         whole = np.concatenate((held, found)) if len(held) else found

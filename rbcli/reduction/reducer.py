@@ -77,8 +77,8 @@ class Reducer:
         coordinates = self.trunk.extend(snapshot[None])[0][0]
         if self.size == size:
             return False
-        # A snapshot has no residual, so one of its images depends on the others. Rounding hides that
-        # in proportion to how little of it is new; its coefficient will be as small.
+        # A snapshot has no residual, so one of its images depends on the others. Rounding hides
+        # that in proportion to how little of it is new; its coefficient will be as small.
         novelty = abs(coordinates[-1]) / np.linalg.norm(coordinates)
         self._representers.threshold = min(_DEPENDENT / novelty, 1e-9)
         vector = lifted.space.extend(self.trunk.rows[-1:])[0]

@@ -32,7 +32,8 @@ def test_a_bundle_needs_no_other_file_and_no_heavy_library(case, flags, request)
     Path("problem.toml").unlink()
     write('equation.source = "x"', name="data.toml")
     script = (
-        "import sys; sys.modules.update(dict.fromkeys(['torch', 'gmsh', 'pygmsh', 'skfem', 'dask']))\n"
+        "import sys\n"
+        "sys.modules.update(dict.fromkeys(['torch', 'gmsh', 'pygmsh', 'skfem', 'dask']))\n"
         "from rbcli.cli.main import main; main()"
     )
     command = [sys.executable, "-c", script, "predict", "model.h5", *flags.split()]

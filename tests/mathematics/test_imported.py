@@ -16,7 +16,10 @@ import rbcli
 BEAM = """
 parameters = { E = { range = [0.2, 5], scale = "log" }, push = [0, 1] }
 operator = [{ file = "root.mtx" }, { file = "tip.npz", coefficient = "E" }]
-load = [{ file = "loads.mat", variable = "down" }, { file = "loads.mat", variable = "along", coefficient = "push" }]
+load = [
+    { file = "loads.mat", variable = "down" },
+    { file = "loads.mat", variable = "along", coefficient = "push" },
+]
 output.sag.vector = "sag.mtx"
 greedy = { tol = 1e-7, samples = 100 }
 snapshots.samples = 60

@@ -1,0 +1,44 @@
+"""Each page's examples, in order: `sh` and `python` blocks run, and `file=NAME` blocks are saved."""
+
+import re
+import shlex
+from pathlib import Path
+
+import pytest
+from support import ROOT, rbdo
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def blocks(page):
+    return re.findall(r"^```(\w+)(?: file=(\S+))?\n(.*?)^```", page.read_text("utf-8"), re.M | re.S)
+
+
+@pytest.mark.parametrize(
+    "page",
+    [page for page in PAGES if {"sh", "python"} & {kind for kind, _, _ in blocks(page)}],
+    ids=lambda page: page.stem,
+)
+def test_the_examples_run(page, request):
+    for kind, name, text in blocks(page):
+        if name.endswith(".geo"):
+            request.getfixturevalue("gmsh")
+        if name:
+            Path(name).write_text(text)
+        elif kind == "python":
+            exec(compile(text, page.name, "exec"), {})
+        elif kind == "sh":
+            for line in text.splitlines():
+                program, *arguments = shlex.split(line, comments=True)
+                assert program == "rbdo"
+                rbdo(arguments)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
+def test_the_links_lead_somewhere(page):
+    for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):
+        path = page.parent / target if target else page
+        assert path.exists(), target
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", path.read_text("utf-8"), re.M)
+            assert anchor in [heading.lower().replace(" ", "-") for heading in headings]
