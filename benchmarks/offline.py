@@ -32,7 +32,7 @@ def million_nodes() -> None:
 
 
 def heat_sink() -> None:
-    mesh, greedy = _greedy("heat-sink", 0.000435, "--size", 20)
+    mesh, greedy = _greedy("heat-sink", 0.000402, "--size", 20)
     at_most("greedy on the 3D heat sink, seconds", greedy.seconds, 480, _detail(mesh, greedy))
     at_most("greedy on the 3D heat sink, GB", greedy.gigabytes, 8)
 

@@ -1,4 +1,4 @@
-"""Each page's examples, in order: `sh` and `python` blocks run, and `file=NAME` blocks are saved."""
+"""Each page's examples, in order: `sh` and `python` blocks run; `file=NAME` blocks are saved."""
 
 import re
 import shlex
