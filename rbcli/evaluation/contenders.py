@@ -32,6 +32,7 @@ class Prediction:
     outputs: Array | None = None
     output_bounds: Array | None = None
     output_norms: Array | None = None
+    relative_bound: Array | float = np.inf
 
 
 class Contender(Protocol):
@@ -80,6 +81,7 @@ class Reduced:
             outputs,
             bounds,
             np.array([functionals.dual_norms[o.start : o.stop].max() for o in functionals.outputs]),
+            found.certificate.relative,
         )
 
     def answer(self, batch: Batch) -> object:

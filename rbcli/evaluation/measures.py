@@ -24,6 +24,7 @@ def measure(space: Space, truths: Truths, found: Prediction) -> Measures:
     floor = CONSTANT_FLOOR * np.sqrt(exact[:, space.fixed] ** 2 @ space.boundary_mass)
     energy = np.maximum(norms(exact, space.product), floor)
     own = np.where(found.alpha > 0, ratio(truths.residuals, found.alpha), 0)
+    limit = np.fmin(found.bound, found.relative_bound * (energy + own))
     measures = {
         "rel_l2": ratio(norms(found.fields - exact, space.mass), size),
         "rel_energy": ratio(error, energy),
@@ -31,7 +32,7 @@ def measure(space: Space, truths: Truths, found: Prediction) -> Measures:
         "error": error,
         "bound": found.bound,
         "rel_bound": ratio(found.bound, energy),
-        "violated": ~(error <= found.bound + own) & np.isfinite(found.bound),
+        "violated": ~(error <= limit + own) & np.isfinite(limit),
         "trunk": ratio(norms(galerkin - truths.affine, space.mass), size),
         "data_or_eim": ratio(norms(truths.affine - exact, space.mass), size),
         "network": ratio(norms(found.fields - galerkin, space.mass), size),

@@ -5,7 +5,10 @@ What does not separate stays in a field that still names parameters, for EIM to 
 
 from functools import cache
 
+import numpy as np
+
 from rbcli.errors import InputError
+from rbcli.expressions.evaluate import Values, evaluate
 from rbcli.expressions.tree import ONE, ZERO, Expr, add, apply, multiply, negate, number
 
 MAX_TERMS = 500
@@ -46,6 +49,21 @@ def separate(formula: Expr) -> Terms:
         return [(ONE, node)]
 
     return split(formula)
+
+
+def is_stable(formula: Expr, terms: Terms, values: Values) -> bool:
+    """Whether the terms keep the formula's digits at `values`.
+
+    Far from the origin, (x - k)^8 cancels when it is expanded, and exp(x - k) overflows in factors.
+    """
+    total, extreme = np.float64(0), False
+    with np.errstate(all="ignore"):
+        for factor, field in terms:
+            sizes = [np.abs(evaluate(part, values)) for part in (factor, field)]
+            total += np.max(sizes[0] * sizes[1])
+            extreme |= max(map(np.max, sizes)) > 1e60 and min(map(np.max, sizes)) < 1e-60
+        whole = np.max(np.abs(evaluate(formula, values)))
+        return not np.isfinite(whole) or bool(total <= 1e5 * whole and not extreme) or total == 0
 
 
 def _merge(terms: Terms) -> Terms:

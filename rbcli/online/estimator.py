@@ -8,10 +8,12 @@ import numpy as np
 from rbcli.arrays import Array
 from rbcli.online.coercivity import Coercivity
 from rbcli.online.expansion import Weights
-from rbcli.online.galerkin import norms, outer
+from rbcli.online.galerkin import dots, norms, outer
 
 # A constant has no energy, so a solution counts as at least this share of its boundary values.
 CONSTANT_FLOOR = 1e-6
+UNDERFLOW = 1e-150  # a residual below this is lost when it is squared
+_GRAM_ROUNDING = 1e-13  # liftings may cancel, and their Gram matrices then keep few digits
 
 
 @dataclass
@@ -85,6 +87,8 @@ class Estimator:
     @cached_property
     def panels(self) -> list[tuple[int, Array]]:
         """The matrix is triangular: by column panels, most of its zeros are skipped."""
+        if not self.residual.size:
+            return [(0, self.residual)]
         first_rows = (self.residual != 0).argmax(axis=0)
         count = self.residual.shape[1] // 80 or 1
         return [
@@ -107,7 +111,8 @@ class Estimator:
         for start, panel in self.panels:
             part = factors[:, start:] @ panel
             square += np.vecdot(part, part)
-        return np.sqrt(square), np.abs(factors, out=factors) @ self.slack
+        rounding = np.abs(factors, out=factors) @ self.slack
+        return np.sqrt(square), rounding + UNDERFLOW * (rounding > 0)
 
     def certify(
         self, weights: Weights, coefficients: Array, rhs: Array, miss: Miss | None = None
@@ -118,21 +123,29 @@ class Estimator:
             if miss:
                 residual = miss.residual
             alpha = self.coercivity.lower_bound(weights.operator, weights.inside)
-            total, boundary_error = residual + rounding, None
+            boundary_error = None
+            added = lost = edge = np.zeros(len(residual))
             if self.eim:
-                added, lost, boundary_error = self._eim_share(weights, coefficients)
-                total, alpha = total + added, alpha - lost
-            interior = total / alpha
+                added, lost, boundary_error = self._eim_share(weights, coefficients, miss)
+                alpha = alpha - lost
+            interior = (residual + rounding + added) / alpha
             bound = np.hypot(interior, miss.lifting) if miss else interior
             if boundary_error is not None:
                 # Extend the boundary error by zero; its energy at k bounds what it does inside.
                 energy = np.abs(weights.operator) @ self.boundary_sums[:-1]
                 inner = boundary_error * np.sqrt(energy / alpha)
-                interior = interior + inner
-                bound = bound + inner + boundary_error * np.sqrt(self.boundary_sums[-1])
+                edge = boundary_error * np.sqrt(self.boundary_sums[-1])
+                interior, bound = interior + inner, bound + inner + edge
             uncertified = ~((alpha > 0) & (bound >= 0))
             bound[uncertified] = interior[uncertified] = np.inf
-            size, least = self._sizes(weights, coefficients, rhs, interior, miss)
+            least = norms(coefficients) - interior - edge
+            poor = ~(least > interior)
+            if poor.any() and not (self.eim and weights.dirichlet.shape[1]):
+                # A poor answer says little of the solution's size; the load says more.
+                continuity = self.coercivity.upper_bound(weights.operator, weights.inside) + lost
+                load = (miss.rhs_norm if miss else norms(rhs)) - added
+                least = np.where(poor, np.fmax(least, load / continuity), least)
+            size, least = self._sizes(weights, coefficients, least, edge, miss)
             relative = bound / np.maximum(least, 0)
             relative[bound == 0] = 0
             reduction = residual / alpha
@@ -140,33 +153,45 @@ class Estimator:
             bound, relative, interior, reduction, residual, alpha, size, rounding, boundary_error
         )
 
+    def lifting_limits(self, dirichlet: Array) -> tuple[Array, Array]:
+        """Lower limits of the lifting's energy norm, and of the least size that u counts as."""
+        terms = np.abs(dirichlet) @ np.sqrt(self.lifting_metric.diagonal().clip(0))
+        energy, metric = (
+            np.sqrt((dots(dirichlet @ gram, dirichlet) - _GRAM_ROUNDING * terms**2).clip(0))
+            for gram in (self.lifting_energy, self.lifting_metric)
+        )
+        return energy, CONSTANT_FLOOR * metric
+
     def _sizes(
-        self, weights: Weights, coefficients: Array, rhs: Array, error: Array, miss: Miss | None
+        self,
+        weights: Weights,
+        coefficients: Array,
+        least: Array,
+        edge: Array | float,
+        miss: Miss | None,
     ) -> tuple[Array, Array]:
-        """|u|_V of the answer, and a lower limit of the finite element solution's."""
+        """|u|_V of the answer, and a lower limit of the finite element solution's.
+
+        `least` is one for the interior part, and `edge` bounds the error of the lifting.
+        """
         size = norms(coefficients)
-        least = size - error
-        if not (least > size / 2).all():  # a poor answer says little; the load says more
-            continuity = self.coercivity.upper_bound(weights.operator, weights.inside)
-            least = np.fmax(least, (miss.rhs_norm if miss else norms(rhs)) / continuity)
         if miss or weights.dirichlet.shape[1]:  # liftings are orthogonal to the trunk
-            lifted = norms(weights.dirichlet, self.lifting_energy)
-            floor = CONSTANT_FLOOR * norms(weights.dirichlet, self.lifting_metric)
+            lifted, floor = self.lifting_limits(weights.dirichlet)
             size = np.maximum(np.hypot(size, lifted), floor)
-            least = np.maximum(
-                np.hypot(least.clip(0), miss.lifting_energy if miss else lifted), floor
-            )
+            lifted = ((miss.lifting_energy if miss else lifted) - edge).clip(0)
+            least = np.maximum(np.hypot(least.clip(0), lifted), floor)
         return size, least
 
     def _eim_share(
-        self, weights: Weights, coefficients: Array
+        self, weights: Weights, coefficients: Array, miss: Miss | None
     ) -> tuple[Array, Array, Array | None]:
         """What EIM adds to the residual, takes from alpha, and misses on the boundary."""
         whole = np.concatenate([weights.dirichlet, coefficients], axis=1)
         added, lost, boundary = np.zeros(len(whole)), np.zeros(len(whole)), None
         for share, error in zip(self.eim, weights.eim_errors.T, strict=True):
             if share.role == "operator":
-                added += error * share.reach * norms(whole, share.gram)
+                missed = share.reach * miss.lifting if miss else 0
+                added += error * share.reach * (norms(whole, share.gram) + missed)
                 lost += error * share.reach**2
             elif share.role == "load":
                 added += error * share.reach

@@ -16,6 +16,31 @@ EIM_SAFETY = 2.0
 
 
 @dataclass
+class ErrorRecord:
+    """The largest errors of an interpolant on the offline samples, of the field and at the probes.
+
+    They are kept as they are and relative to each sample's size, which is its largest value at the
+    points but at least `floor`. `vanished` is the largest field error where that value is 0.
+    """
+
+    absolute: list[float]
+    relative: list[float]
+    floor: float
+    vanished: float
+
+    def estimate(self, sizes: Array, missed: Array) -> Array:
+        """A query that does worse at the probes than any sample is taken to do worse everywhere."""
+        scaled = [
+            field * np.maximum(scale, missed / probe)
+            for (field, probe), scale in (
+                (self.absolute, 1),
+                (self.relative, sizes.clip(self.floor)),
+            )
+        ]
+        return EIM_SAFETY * np.where(sizes == 0, self.vanished, np.minimum(*scaled))
+
+
+@dataclass
 class Interpolant:
     """The online part of EIM for one field (Barrault, Maday, Nguyen and Patera, 2004).
 
@@ -23,7 +48,6 @@ class Interpolant:
     component `components[p]`. The first `size` points are the pivots, and `weights` (size, size)
     turns their values into block weights. The others are probes: the pivots that would have come
     next. `at_probes` (size, probes) holds the basis there, so that a query sees its own error.
-    `error` and `probe_error` are the largest field error and probe error on held-out parameters.
     """
 
     kind: str
@@ -32,8 +56,7 @@ class Interpolant:
     components: Array
     weights: Array
     at_probes: Array
-    error: float
-    probe_error: float
+    errors: ErrorRecord
 
     @property
     def size(self) -> int:
@@ -45,7 +68,7 @@ class Interpolant:
         found = found[:, self.components, np.arange(len(self.components))]
         weights = found[:, : self.size] @ self.weights
         missed = np.abs(found[:, self.size :] - weights @ self.at_probes).max(axis=1, initial=0)
-        return weights, EIM_SAFETY * self.error * np.maximum(1, missed / self.probe_error)
+        return weights, self.errors.estimate(np.abs(found).max(axis=1), missed)
 
 
 @dataclass

@@ -126,6 +126,12 @@ class Model:
                 f"{describe(values, int(certified.argmin()))}: the operator has no positive "
                 "coercivity bound there."
             )
+        for name in self.outputs:
+            if (undefined := np.isnan(found["value", name])).any():
+                notices.append(
+                    f"{name} has no value at {describe(values, int(undefined.argmax()))}: a point "
+                    "lies outside the domain there, or a formula is undefined."
+                )
         return Answer(
             values,
             {name: found["value", name] for name in self.outputs},

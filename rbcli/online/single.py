@@ -15,7 +15,7 @@ from rbcli.arrays import Array
 from rbcli.online.answer import Answer
 from rbcli.online.batch import GALERKIN, METHODS, NETWORK
 from rbcli.online.bundle import Bundle
-from rbcli.online.estimator import CONSTANT_FLOOR
+from rbcli.online.estimator import UNDERFLOW
 from rbcli.online.expansion import Weights
 from rbcli.online.galerkin import solve_one
 from rbcli.online.outputs import ROUNDING
@@ -74,7 +74,7 @@ class SingleQuery:
         whole = np.concatenate((held, found)) if len(held) else found
         factors = np.concatenate((load, whole[:, None].dot(-theta[None]).ravel()))
         residual = np.concatenate([factors[i:].dot(panel) for i, panel in estimator.panels])
-        rounding = float(abs(factors).dot(estimator.slack))
+        rounding = float(abs(factors).dot(estimator.slack)) + UNDERFLOW
         alpha = min(map(truediv, theta.tolist(), self.references))
         size = sqrt(found.dot(found))
         bound = (sqrt(residual.dot(residual)) + rounding) / alpha if alpha > 0 else np.inf
@@ -82,8 +82,8 @@ class SingleQuery:
             return None
         least = size - bound
         if len(held):
-            least = hypot(least, _norm(held, estimator.lifting_energy))
-            least = max(least, CONSTANT_FLOOR * _norm(held, estimator.lifting_metric))
+            lifted, floor = estimator.lifting_limits(held)
+            least = max(hypot(least, lifted), float(floor))
         squared = np.inf  # the bound of a compliant output, as in Functionals
         if any(self.compliance):
             tested = abs(float(found.dot(rhs - matrix.dot(found))))
@@ -115,7 +115,3 @@ class SingleQuery:
             outputs[name] = np.array((scale * value,))
             bounds[name] = np.array((abs(scale) * (error + ROUNDING * abs(value)),))
         return outputs, bounds
-
-
-def _norm(vector: Array, gram: Array) -> float:
-    return sqrt(abs(vector.dot(gram.dot(vector))))

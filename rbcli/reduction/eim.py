@@ -7,12 +7,14 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from rbcli.arrays import Array
+from rbcli.online.expansion import ErrorRecord
 from rbcli.online.variables import batches
 from rbcli.progress import Advance
 from rbcli.reduction.loop import Decay, greedy
 
 PROBES = 4
 _ROUNDING = 2e-14
+_NEGLIGIBLE = 1e-6
 
 Norm = Callable[[Array], Array]  # of each field in (samples, components, simplices)
 
@@ -29,8 +31,7 @@ class Interpolated:
     pivots: Array
     weights: Array
     at_probes: Array
-    error: float
-    probe_error: float
+    errors: ErrorRecord
     decay: Decay
     held_out: Array
 
@@ -45,10 +46,11 @@ class _Residuals:
         self.chunks = batches(len(fields), 60_000 / fields[0].size)
         self.errors = np.concatenate([norm(fields[rows]) for rows in self.chunks])
         # A sample that nearly vanishes is not resolved for its own sake.
-        self.sizes = np.maximum(self.errors, max(1e-3 * self.errors.max(), 1e-300))
+        self.sizes = np.maximum(self.errors, max(_NEGLIGIBLE * self.errors.max(), 1e-300))
         self.scales = np.ones(len(fields)) if absolute else self.sizes
         self.basis: list[Array] = []
         self.pivots: list[int] = []
+        self.amounts: list[Array] = []  # of each basis field in each sample
         self.held_out: list[float] = []
 
     @property
@@ -70,6 +72,7 @@ class _Residuals:
         vector = self.fields[worst] / self.fields[worst].flat[pivot]
         self.basis.append(vector)
         self.pivots.append(pivot)
+        self.amounts.append(self.fields.reshape(len(self.fields), -1)[:, pivot].copy())
         for rows in self.chunks:
             part = self.fields[rows]
             part -= part.reshape(len(part), -1)[:, pivot, None, None] * vector
@@ -102,21 +105,33 @@ def interpolate(
             advance(residuals.size, f"size {residuals.size}, held out {residuals.held_out[-1]:.2e}")
     if not residuals.basis:  # the field is zero
         residuals.basis, residuals.pivots = [np.zeros_like(fields[0])], [0]
-    error = float(np.maximum(residuals.errors, _ROUNDING * residuals.sizes).max())
     left = fields.reshape(len(fields), -1)
     worst = np.argsort(-residuals.errors)[:PROBES]
     probes = np.unique([np.abs(fields[sample] * emphasis).argmax() for sample in worst])
     basis = np.array(residuals.basis)
     flat = basis.reshape(len(basis), -1)
     weights = solve_triangular(flat[:, residuals.pivots], np.eye(len(basis)), unit_diagonal=True)
-    noise = 50 * _ROUNDING * residuals.sizes.max() / max(float(norm(basis[:1])[0]), 1e-300)
+    pivots = np.concatenate([residuals.pivots, probes])
+    amounts = np.reshape(residuals.amounts, (-1, len(fields))).T
+    values = amounts @ flat[: amounts.shape[1], pivots] + left[:, pivots]
     return Interpolated(
         basis,
-        np.concatenate([residuals.pivots, probes]),
+        pivots,
         weights,
         flat[:, probes],
-        error,
-        float(max(np.abs(left[:, probes]).max(), noise)),
+        _record(residuals, np.abs(values).max(axis=1), np.abs(left[:, probes]).max(axis=1)),
         decay,
         np.array(residuals.held_out),
     )
+
+
+def _record(residuals: _Residuals, sizes: Array, missed: Array) -> ErrorRecord:
+    floor = max(_NEGLIGIBLE * sizes.max(), 1e-280)
+    errors = np.maximum(residuals.errors, _ROUNDING * residuals.sizes)
+    missed = np.maximum(missed, 50 * _ROUNDING * sizes.clip(floor))
+    absolute, relative = (
+        [float((found / scale).max()) for found in (errors, missed)]
+        for scale in (1, sizes.clip(floor))
+    )
+    vanished = residuals.errors[sizes == 0].max() if not sizes.all() else relative[0] * floor
+    return ErrorRecord(absolute, relative, float(floor), float(vanished))

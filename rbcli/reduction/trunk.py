@@ -41,7 +41,7 @@ class TrunkCandidates:
         count = len(training)
         self.bounds, self.priority = np.full(count, np.inf), np.full(count, np.inf)
         self.rounding_rules = np.ones(count, bool)
-        self.spent = np.zeros(count, bool)
+        self.spent, self.certified = np.zeros(count, bool), np.ones(count, bool)
         self.truth_solves = 0
         self._start()
 
@@ -86,6 +86,7 @@ class TrunkCandidates:
         rhs = self.system.rhs(weights)
         found = self.estimator.certify(weights, self.system.solve(weights.operator, rhs), rhs)
         self.bounds[rows] = found.bound if self.absolute else found.relative
+        self.certified[rows] = np.isfinite(found.bound)
         self.priority[rows] = np.where(
             self.spent[rows], 0, self._priority(found, self.bounds[rows])
         )
@@ -117,7 +118,7 @@ class TrunkCandidates:
                 return None
             self.limit = self.size  # nothing new came of it: sweep everything, for the last word
             self.evaluate()
-        if not np.isfinite(self.bounds).all():
+        if not self.certified.all():
             return "not-certified"
         return (
             "rounding"

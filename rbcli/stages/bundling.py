@@ -2,6 +2,7 @@
 
 import os
 import time
+from contextlib import suppress
 from pathlib import Path
 
 from rbcli.errors import ArtifactError, InputError
@@ -157,7 +158,7 @@ def _describe(workspace: Workspace, bundle: Bundle) -> dict[str, object]:
             "source_size": len(model.system.load),
             "boundary_size": len(model.system.lifting),
         }
-    if workspace.is_current("eval"):
-        measured = workspace.artifact("eval").header.summary["methods"].get(bundle.variant)
-        summary["mean_rel_l2"] = measured and measured["rel_l2"]["mean"]
+    with suppress(ArtifactError, KeyError):  # a bundle does not need an evaluation
+        measured = workspace.current("eval").header.summary["methods"][bundle.variant]
+        summary["mean_rel_l2"] = measured["rel_l2"]["mean"]
     return summary

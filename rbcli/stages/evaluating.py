@@ -52,12 +52,18 @@ class Bench:
 
     @classmethod
     def of(cls, workspace: Workspace, solver: str = "auto", strict: bool = True) -> "Bench":
+        systems.system_inputs(workspace)
         trunks = [name for name in ("greedy", "pod") if workspace.has(name)]
         if not any(map(workspace.is_current, trunks)):
             workspace.require(trunks[0] if trunks else "greedy", build_greedy)
-        names = [*bundling.current_variants(workspace, strict), "rb-galerkin"]
-        if len(trunks) == 2 and workspace.is_current("pod"):
-            names.append("rb-galerkin-pod")
+        names = bundling.current_variants(workspace, strict)
+        for name, trunk in zip(
+            ("rb-galerkin", "rb-galerkin-pod"), trunks or ["greedy"], strict=False
+        ):
+            if stale := workspace.staleness(trunk):
+                workspace.reporter.notice(f"Leaving out {name}, which is stale: {stale[0]}.")
+            else:
+                names.append(name)
         system, problem = systems.system(workspace), workspace.problem
         job = ReferenceJob(
             systems.truth_problem(workspace),
@@ -105,26 +111,31 @@ def build_eval(
             for name, contender in bench.contenders.items()
         }
     default = next(name for name in methods if name != "feonet")
-    error, limit = methods[default]["rel_l2"]["mean"], settings.max_error
     summary: dict[str, Any] = {
         "samples": settings.samples,
         "default_model": default,
         "methods": methods,
         "truth_seconds_per_query": written.truth_seconds / settings.samples,
         "eim_share": "estimated" if bench.source.expansion.interpolated else None,
-        "shortfall": None,
     }
     for other in others:
         found = {name: summarise(measures) for name, measures in other.measures.items()}
         summary["independent"] = {"methods": found}
-    if limit and not error <= limit:
-        summary["shortfall"] = (
-            f"The mean rel-L2 of {default} is {error:.2e}, above --max-error {limit:g}. The error "
-            "split shows whether to enlarge the trunk, the modes or EIM, or to train for longer."
-        )
+    summary["shortfall"] = shortfall(summary, settings.max_error)
     inputs = workspace.inputs(*(name for names in bench.artifacts.values() for name in names))
     header = Header("eval", "", inputs, settings.model_dump(), summary=summary)
     return workspace.write(header, EvalContent(written.values, written.measures), started)
+
+
+def shortfall(summary: Mapping[str, Any], limit: float | None) -> str | None:
+    name = summary["default_model"]
+    error = summary["methods"][name]["rel_l2"]["mean"]
+    if limit is None or error <= limit:
+        return None
+    return (
+        f"The mean rel-L2 of {name} is {error:.2e}, above --max-error {limit:g}. The error "
+        "split shows whether to enlarge the trunk, the modes or EIM, or to train for longer."
+    )
 
 
 def _trial(

@@ -133,7 +133,6 @@ def _online(term: FieldTerm, result: Interpolated) -> Interpolation:
         components,
         result.weights,
         result.at_probes,
-        result.error,
-        result.probe_error,
+        result.errors,
     )
     return Interpolation(term.piece.key, interpolant, result.fields)

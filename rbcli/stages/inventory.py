@@ -50,10 +50,6 @@ def _describe(workspace: Workspace, name: str) -> dict[str, Any]:
     }
     try:
         stale = workspace.staleness(name)
-        if not stale and name != "mesh":
-            stage = name.partition("-")[0]
-            if header.defaults != workspace.problem.defaults(stage):
-                return {"state": "stale", "reason": f"[{stage}] of the problem file changed"} | row
     except ArtifactError as error:
         stale = error.cause, name
     return {"state": "stale" if stale else "up-to-date", "reason": stale and stale[0]} | row

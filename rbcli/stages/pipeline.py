@@ -1,6 +1,8 @@
 """`run`: the stages that a problem needs, skipping those that are up to date."""
 
+import tomllib
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -10,7 +12,7 @@ from rbcli.problem import settings as tables
 from rbcli.progress import SILENT, Reporter
 from rbcli.stages import cluster, systems
 from rbcli.stages.data_modes import build_modes
-from rbcli.stages.evaluating import build_eval
+from rbcli.stages.evaluating import build_eval, shortfall
 from rbcli.stages.interpolation import build_eim
 from rbcli.stages.meshing import build_mesh, read_source
 from rbcli.stages.result import Result
@@ -18,7 +20,7 @@ from rbcli.stages.solutions import build_snapshots
 from rbcli.stages.source import Source
 from rbcli.stages.training import build_train, trunk_of, variant_of
 from rbcli.stages.trunks import build_greedy, build_pod
-from rbcli.stages.workspace import StorePath, Workspace, opened
+from rbcli.stages.workspace import NO_EFFECT, StorePath, Workspace, opened
 
 Builder = Callable[..., Result]
 STAGES: dict[str, tuple[type[tables.Settings], Builder]] = {
@@ -30,7 +32,6 @@ STAGES: dict[str, tuple[type[tables.Settings], Builder]] = {
     "train": (tables.TrainSettings, build_train),
     "eval": (tables.EvalSettings, build_eval),
 }
-_PLACEMENT = ("workers", "device")  # where the work is done does not outdate it
 
 
 def run(
@@ -78,23 +79,28 @@ def run(
 
 
 def ensure_mesh(workspace: Workspace, source: Source, size: float | None) -> Result:
-    if workspace.has("mesh"):
-        setup, header = workspace.setup, workspace.artifact("mesh").header
-        if not source.change_since(setup.problem_text, setup.files):
-            size = size or header.settings["size"]
-            place = source.relative_to(workspace.folder)
-            same = (place, source.name, size) == (
-                setup.source,
-                setup.problem_name,
-                header.settings["size"],
-            )
-            if same and (place or source.text == setup.problem_text):
-                return Result("mesh", "up-to-date", header.summary, workspace.path("mesh"))
-        elif setup.problem_name != source.name:
-            workspace.reporter.notice(
-                f"{source.name} replaces {setup.problem_name} in the store {workspace.folder}."
-            )
-    return build_mesh(workspace, source, size)
+    """An earlier --size stands while the problem's name and [mesh] do."""
+    if not workspace.has("mesh"):
+        return build_mesh(workspace, source, size)
+    setup, header = workspace.setup, workspace.artifact("mesh").header
+    earlier = header.settings["size"]
+    then, now = (tomllib.loads(text).get("mesh") for text in (setup.problem_text, source.text))
+    changed = source.change_since(setup.problem_text, setup.files)
+    if changed and setup.problem_name != source.name:
+        workspace.reporter.notice(
+            f"{source.name} replaces {setup.problem_name} in the store {workspace.folder}."
+        )
+    elif earlier and size is None and then == now:
+        workspace.reporter.notice(f"Keeping the mesh's --size {earlier:g}; `rbdo mesh` resets it.")
+        size = earlier
+    if changed or size != earlier:
+        return build_mesh(workspace, source, size)
+    place = source.relative_to(workspace.folder)
+    if (source.name, source.text, place) != (setup.problem_name, setup.problem_text, setup.source):
+        header.summary["name"] = source.name
+        edited = replace(setup, problem_name=source.name, problem_text=source.text, source=place)
+        workspace.replace(header, edited)
+    return Result("mesh", "up-to-date", header.summary, workspace.path("mesh"))
 
 
 def ensure(
@@ -106,11 +112,12 @@ def ensure(
     name = f"train-{variant_of(settings)}" if isinstance(settings, tables.TrainSettings) else stage
     if workspace.is_current(name):
         header = workspace.artifact(name).header
-        given = [key for key, value in flags.items() if value is not None and key not in _PLACEMENT]
-        if header.defaults == workspace.problem.defaults(stage) and all(
-            header.settings.get(key) == getattr(settings, key) for key in given
-        ):
-            return Result(stage, "up-to-date", header.summary, workspace.path(name))
+        given = {key for key, value in flags.items() if value is not None} - NO_EFFECT
+        if all(header.settings.get(key) == getattr(settings, key) for key in given):
+            summary = header.summary
+            if isinstance(settings, tables.EvalSettings):
+                summary = summary | {"shortfall": shortfall(summary, settings.max_error)}
+            return Result(stage, "up-to-date", summary, workspace.path(name))
     if stage in ("snapshots", "eval"):
         build = partial(build, scheduler=scheduler)
     return build(workspace, flags)

@@ -24,6 +24,7 @@ from rbcli.truth.system import LiftedSystem
 if TYPE_CHECKING:
     from rbcli.learning.loop import Checkpoint, Plan
 
+_RECIPE = {"width", "depth", "epochs", "batch_size", "learning_rate"}
 STOP_REASONS = {
     "trunk": "its error is near the trunk's own",
     "precision": "its error is at the precision of training",
@@ -60,9 +61,14 @@ def build_train(workspace: Workspace, flags: Mapping[str, Any]) -> Result:
     from rbcli.learning.loop import Trainer
 
     device = choose_device(settings.device)
+    system_inputs = systems.system_inputs(workspace)
     if trunk:
         workspace.require(trunk, build_greedy if trunk == "greedy" else build_pod)
-    inputs = workspace.inputs(*([trunk] if trunk else systems.system_inputs(workspace)))
+    inputs = workspace.inputs(*([trunk] if trunk else system_inputs))
+    recipe = settings.model_dump(include=_RECIPE, exclude_none=True)
+    if recipe and variant not in ("rb-deeponet", "rb-deeponet-pod"):
+        changes = ", ".join(f"{key} = {value}" for key, value in recipe.items())
+        reporter.notice(f"The paper's recipe is changed by {changes}.")
     started = time.perf_counter()
     with one_thread():
         plan = _plan(workspace, settings, trunk)

@@ -29,7 +29,8 @@ from rbcli.truth.system import LiftedSystem
 _REASONS = {
     "rounding": "the bound is down to the truth solves' rounding error. Ask for a larger --tol",
     "max-size": "the trunk has reached --max-size. Raise it, or --tol",
-    "eim": "EIM's share of the bound is larger. Run `rbdo eim` with a smaller --tol first",
+    "eim": "EIM's share of the bound is larger. Run `rbdo eim` with a smaller --tol first; or use "
+    "--absolute, if the solution nearly vanishes for some parameters",
     "not-certified": "some parameters have no positive coercivity bound. Narrow their ranges, or "
     "run `rbdo eim` with a smaller --tol if the operator is interpolated",
 }
@@ -78,6 +79,7 @@ def build_greedy(workspace: Workspace, flags: Mapping[str, Any]) -> Result:
 
 def build_pod(workspace: Workspace, flags: Mapping[str, Any]) -> Result:
     settings = workspace.settings(PodSettings, "pod", flags)
+    systems.system_inputs(workspace)
     artifact = workspace.require("snapshots", build_snapshots)
     started, system = time.perf_counter(), systems.system(workspace)
     queries, dataset = artifact.read(SnapshotsContent).queries, artifact.dataset("u")

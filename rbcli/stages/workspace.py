@@ -35,6 +35,7 @@ VARIANTS = {
 }
 CHECKPOINTS = [f"train-{variant}" for variant in VARIANTS]
 ARTIFACTS = ["mesh", "eim", "modes", "snapshots", "greedy", "pod", *CHECKPOINTS, "eval"]
+NO_EFFECT = {"workers", "device", "max_error"}  # settings that do not change an artifact
 
 
 def store_folder(store: StorePath) -> Path:
@@ -135,6 +136,10 @@ class Workspace:
                 return stale
             if self.artifact(earlier).header.fingerprint != inputs[earlier]:
                 return f"{earlier}.h5 changed after {name}.h5 was made from it", name
+        stage, (source, _) = name.partition("-")[0], self._live
+        then, now = self.artifact(name).header.defaults, self.problem.defaults(stage)
+        if source and any(then.get(key) != now.get(key) for key in {*then, *now} - NO_EFFECT):
+            return f"[{stage}] of {source.path} changed", name
         for model in ("greedy", "pod", *CHECKPOINTS) if name == "eval" else ():
             if model not in inputs and self.is_current(model):
                 return f"{model}.h5 is newer than eval.h5", name
@@ -183,10 +188,13 @@ class Workspace:
         if stage != "mesh":
             header.defaults = self.problem.defaults(stage)
         header.summary = as_json(header.summary | {"seconds": time.perf_counter() - started})
-        self._open.pop(header.kind, None)
+        self.replace(header, content, stream)
+        return Result(stage, "done", header.summary, self.path(header.kind))
+
+    def replace(self, header: Header, content: Any, stream: Any = None) -> None:
         write_artifact(self.path(header.kind), header, content, stream)
-        if stage == "mesh":
+        self._open.pop(header.kind, None)
+        if header.kind == "mesh":
             self._kept.clear()
             for name in ("setup", "_live", "problem"):
                 vars(self).pop(name, None)
-        return Result(stage, "done", header.summary, self.path(header.kind))

@@ -118,16 +118,20 @@ class _Builder:
         return blocks
 
     def _floor(self, piece: Piece) -> float:
-        # A reaction or Robin coefficient is required not to be negative, and is checked for it.
-        floor = 0.0 if piece.kind == "density" else -np.inf
-        if piece.mapping or len(piece.entries) > 1:
-            return floor
+        """A multiple of the reference field that the piece stays above, by interval arithmetic."""
+        density = piece.kind == "density"
+        if piece.mapping and piece.entries[0].is_spatial:  # its sign is known only from samples
+            return 0.0 if density else -np.inf
+        if len(piece.entries) > 1 or (piece.mapping and not density):
+            return -np.inf
         vertices = piece.patch.vertices[: 1 if piece.is_uniform else None]
         least = proved_minimum(piece.entries[0], vertices, self.problem.parameters)
-        least = least.mean(axis=0, keepdims=True) if piece.kind == "diffusion" else least
+        least = least if density else least.mean(axis=0, keepdims=True)
+        if not (least >= 0).all():
+            return -np.inf
         base = piece.field(piece.entries, self.reference)[0][:, : len(vertices)]
-        if not (least >= 0).all() or not (base > 0).any():
-            return floor
+        if piece.mapping or not (base > 0).any():
+            return 0.0
         return float((least[base > 0] / base[base > 0]).min())
 
     def vectors(self, role: str) -> Array:

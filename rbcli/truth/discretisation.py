@@ -27,7 +27,9 @@ class Discretisation:
         self.mapping = problem.mapping(mesh.dimension)
         self.pieces = find_pieces(problem, mesh, selections)
         roles = ("operator", "output", *(() if problem.has_data else ("load", "dirichlet")))
-        self.terms = [term for p in self.pieces if p.role in roles for term in p.terms()]
+        self.terms = [
+            term for p in self.pieces if p.role in roles for term in p.terms(self.parameters)
+        ]
         self.data = [
             Datum(piece.key, piece.patch.simplices, piece.entries[0] if piece.entries else None)
             for piece in self.pieces

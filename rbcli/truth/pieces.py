@@ -8,12 +8,12 @@ import numpy as np
 
 from rbcli.arrays import Array
 from rbcli.errors import InputError
-from rbcli.expressions.separate import separate
-from rbcli.expressions.tree import ONE, ZERO, Expr, add
+from rbcli.expressions.separate import is_stable, separate
+from rbcli.expressions.tree import COORDINATES, ONE, ZERO, Expr, add
 from rbcli.mesh.select import Selections
 from rbcli.mesh.simplex import Mesh
 from rbcli.online.pullback import pull_back
-from rbcli.online.variables import Columns, batches, take
+from rbcli.online.variables import Columns, Variable, batches, cover, stream, take
 from rbcli.problem.model import Part, Problem, Stack
 from rbcli.truth.forms import Patch
 
@@ -74,14 +74,20 @@ class Piece:
             return self.patch.load(field)
         return np.bincount(self.patch.simplices[:, 0], field[0], len(self.patch.points))
 
-    def terms(self) -> list["FieldTerm"]:
+    def terms(self, parameters: list[Variable]) -> list["FieldTerm"]:
+        corners = self.patch.simplices.ravel()
+        points = self.patch.points[corners[:: 1 + len(corners) // 500]]
+        probes = {name: k[:, None] for name, k in cover(parameters, 40, stream(0, "split")).items()}
+        probes |= dict(zip(COORDINATES, points.T, strict=False))
         by_factor: dict[Expr, list[Expr]] = {}
         for index, entry in enumerate(self.entries):
             try:
                 separated = separate(entry)
             except InputError as error:
                 raise error.at(self.key) from error
-            for factor, field in separated:
+            for factor, field in (
+                separated if is_stable(entry, separated, probes) else [(ONE, entry)]
+            ):
                 entries = by_factor.setdefault(factor, [ZERO] * len(self.entries))
                 entries[index] = add(entries[index], field)
         return [FieldTerm(self, factor, entries) for factor, entries in by_factor.items()]

@@ -47,12 +47,39 @@ def test_run_redoes_only_what_an_edit_outdates(plate):
     assert redone() == []
     write(PLATE, "epochs = 2", "epochs = 1")
     assert rbdo_json("status")["artifacts"]["train-rb-deeponet"]["state"] == "stale"
+    assert "[train] of problem.toml changed" in rbdo("export new.h5", code=3).stderr
     assert redone() == ["train", "eval"]
+    write(PLATE, "epochs = 2", 'epochs = 1\ndevice = "cpu"')
+    assert redone() == []
     write(PLATE, "[0.1, 10]", "[0.2, 10]")
     assert redone("run problem.toml --until greedy") == ["mesh", "greedy"]
     assert redone("run problem.toml --seed 1") == ["greedy", "train", "eval"]
     rbdo("train --preset paper --width 4")
     assert redone() == ["eval"]
+
+
+def test_run_keeps_the_mesh_size_and_the_latest_settings():
+    rbdo(f"run {write(PLATE)} --size 0.05 --until greedy")
+    write(PLATE, 'flux = "k2"', 'flux = "2 * k2"')
+    assert rbdo_json("run problem.toml --until mesh")["stages"]["mesh"]["nodes"] == 441
+    write(PLATE, 'flux = "k2"', 'flux = "2 * k2"', "1e-8", "0.1")
+    size = rbdo_json("run problem.toml --until greedy")["stages"]["greedy"]["size"]
+    Path("problem.toml").unlink()
+    assert rbdo_json("greedy")["size"] == size
+
+
+def test_a_deleted_input_is_built_again_and_outdates_what_differed():
+    rbdo(f"mesh {write(FAMILY)}")
+    rbdo("modes --source-size 1")
+    rbdo("snapshots --samples 5")
+    Path("artifacts/modes.h5").unlink()
+    assert "modes.h5 changed" in rbdo("pod", code=3).stderr
+
+
+def test_a_stale_greedy_trunk_does_not_hold_up_the_pod_trunk(plate):
+    write(PLATE, "1e-8", "1e-3")
+    rbdo("train --trunk pod")
+    assert list(rbdo_json("eval")["methods"]) == ["rb-deeponet-pod", "rb-galerkin-pod"]
 
 
 def test_an_equal_result_outdates_nothing(plate):
@@ -79,6 +106,7 @@ def test_max_error_sets_the_exit_code_and_keeps_the_result(plate):
     rbdo("run problem.toml --max-error 0.5")
     for _ in range(2):  # also when the evaluation is up to date
         rbdo("run problem.toml --max-error 1e-30", code=4)
+    assert redone() == []
 
 
 def test_the_store_comes_from_the_flag_or_the_environment(monkeypatch):
