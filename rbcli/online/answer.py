@@ -43,14 +43,15 @@ class Answer:
             f"Answer(outputs={self.outputs}, error_bound={self.error_bound}, method={self.method})"
         )
 
-    def fields(self, rows: slice = slice(None)) -> Array:
+    def fields(self, rows: slice | int = slice(None)) -> Array:
         """u at the nodes, (queries, nodes)."""
         return np.hstack([self._liftings[rows], self.coefficients[rows]]) @ self._bundle.basis()
 
-    def points(self, rows: slice = slice(None)) -> Array:
+    def points(self, rows: slice | int = slice(None)) -> Array:
         """The nodes' physical positions, (queries, nodes, dimension). Only a [map] moves them."""
         geometry = self._bundle.geometry()
         if geometry is None:
             raise InputError("An imported system has no mesh.", "Use fields() for its unknowns.")
-        mapping, count = self._bundle.model.expansion.mapping, len(self.error_bound[rows])
-        return move(geometry.points, mapping, take(self.parameters, rows), count)
+        mapping, chosen = self._bundle.model.expansion.mapping, np.arange(len(self))[rows]
+        moved = move(geometry.points, mapping, take(self.parameters, chosen.ravel()), chosen.size)
+        return moved if chosen.ndim else moved[0]

@@ -22,6 +22,11 @@ from rbcli.store.artifact import Artifact
 
 
 def open_bundle(path: str | os.PathLike[str]) -> Artifact:
+    if Path(path).is_dir() or Path(path).suffix == ".toml":
+        raise ArtifactError(
+            f"{path} is a folder or a problem file, not a bundle.",
+            "Write a bundle with `rbdo run PROBLEM`, then `rbdo export FILE`.",
+        )
     artifact = Artifact(Path(path), "Get a whole copy, or write one with `rbdo export FILE`.")
     if artifact.header.kind != "bundle":
         raise ArtifactError(
@@ -33,13 +38,14 @@ def open_bundle(path: str | os.PathLike[str]) -> Artifact:
 
 def load(path: str | os.PathLike[str]) -> "Model":
     """Verify and open a bundle from `rbdo export`. Its mesh and trunk stay on disk until needed."""
-    return Model(open_bundle(path).read(Bundle))
+    return Model(open_bundle(path).read(Bundle), Path(path).resolve())
 
 
 class Model:
     """`parameters` and `data_variables` map names to ranges; `size` is the trunk's N."""
 
-    def __init__(self, bundle: Bundle) -> None:
+    def __init__(self, bundle: Bundle, path: Path | None = None) -> None:
+        self._path = path
         self._bundle, self._expansion = bundle, bundle.model.expansion
         data = bundle.family.variables if bundle.family else []
         self._variables = {v.name: v for v in (*self._expansion.parameters, *data)}
@@ -49,6 +55,10 @@ class Model:
         self.outputs = [output.name for output in bundle.model.functionals.outputs]
         self._single = SingleQuery(bundle) if is_plain(bundle) else None
         keep_freed_memory()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A model goes to another process as its bundle's path."""
+        return load, (self._path,)
 
     def __repr__(self) -> str:
         return f"<Model {self.name}: {self._bundle.variant}, N = {self.size}>"
@@ -90,6 +100,12 @@ class Model:
         in `Answer.modal`, and the bounds are then for the data that those stand for.
         """
         network = self._uses_network(method, tol)
+        if not isinstance(parameters, dict):
+            if not hasattr(parameters, "keys"):
+                raise InputError(
+                    "The parameters need names.", f"Give a dict with the keys {[*self.parameters]}."
+                )
+            parameters = dict(parameters)
         if self._single and not data and modal is None:
             answer = self._single.answer(parameters, network)
             if answer is not None and (tol is None or answer.relative_error_bound[0] <= tol):

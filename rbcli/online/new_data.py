@@ -84,12 +84,22 @@ class NewData:
         }
         needed = [v for v in self.family.variables if any(v in m for m in missing.values())]
         if not given:
-            queries.require(needed, values, "; or give new data or modal coordinates")
+            queries.require(
+                needed, values, ", as values or as columns; or give new data or modal coordinates"
+            )
+        used = frozenset().union(*(f.names for f in formulas.values() if isinstance(f, Expr)))
+        idle = [v.name for v in self.family.variables if v.name in values.keys() - used]
+        notices = [f"{', '.join(idle)}: no effect, as no formula in use names it."] * bool(
+            idle and given
+        )
         if not needed:
-            return []
+            return notices
         values |= {v.name: np.array([v.reference]) for v in needed}
         keys = ", ".join(key for key, names in missing.items() if names)
-        return [f"{keys}: using {', '.join(f'{v.name} = {v.reference:g}' for v in needed)}."]
+        return [
+            *notices,
+            f"{keys}: using {', '.join(f'{v.name} = {v.reference:g}' for v in needed)}.",
+        ]
 
     def project(self, given: Given, values: Columns, count: int) -> Projected:
         loads, dirichlet = (

@@ -35,7 +35,9 @@ class Variable:
         return (values - self.low) / (self.high - self.low)
 
     def contains(self, values: Array) -> Array:
-        return (values >= self.low) & (values <= self.high)
+        """Up to rounding, which puts the ends of a `logspace` outside."""
+        low, high = self.low - 1e-14 * abs(self.low), self.high + 1e-14 * abs(self.high)
+        return (values >= low) & (values <= high)
 
 
 def stream(seed: int, purpose: str) -> np.random.Generator:

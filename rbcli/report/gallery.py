@@ -1,6 +1,6 @@
 """`plot`: the figures that a store's artifacts give."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -15,13 +15,14 @@ from rbcli.online.pullback import move
 from rbcli.online.variables import describe, reference_of
 from rbcli.progress import Reporter
 from rbcli.report.curves import Chart, bound_figure, semilog_figure
-from rbcli.report.surfaces import Panel, Surface, mesh_figure, panels
+from rbcli.report.surfaces import Panel, Surface, label, mesh_figure, panels
 from rbcli.stages import bundling, systems
 from rbcli.stages.contents import EimContent, EvalContent, ModesContent, TrainContent, TrunkContent
 from rbcli.stages.evaluating import Bench
 from rbcli.stages.workspace import StorePath, Workspace, opened
 
 Figures = Iterator[tuple[str, Figure]]
+KINDS = ("mesh", "field", "modes", "decay", "loss", "bound")
 FORMATS = ("png", "svg", "pdf")
 _MODES = 6
 _NEEDS = {"mesh": "mesh", "loss": "train-rb-deeponet", "bound": "eval"}
@@ -35,10 +36,8 @@ class Gallery:
     values: dict[str, float]
     model: str | None = None
 
-    @property
-    def kinds(self) -> dict[str, Callable[[], Figures]]:
-        found = (self.mesh, self.field, self.modes, self.decay, self.loss, self.bound)
-        return {method.__name__: method for method in found}
+    def figures(self, kind: str) -> Figures:
+        return getattr(self, kind)()
 
     def _trunks(self) -> list[str]:
         return [name for name in ("greedy", "pod") if self.workspace.is_current(name)]
@@ -126,7 +125,11 @@ class Gallery:
             )
         if workspace.is_current("eim"):
             eim = workspace.artifact("eim").read(EimContent)
-            for key, decay, held_out in zip(eim.keys, eim.decays, eim.held_out, strict=True):
+            curves = list(zip(eim.keys, eim.decays, eim.held_out, strict=True))
+            if len(curves) > 2:
+                lines = {label(key): (decay.sizes, held_out) for key, decay, held_out in curves}
+                charts.append(Chart("EIM", "terms Q", "largest held-out error", lines))
+            for key, decay, held_out in curves if len(curves) <= 2 else ():
                 lines = {
                     "training": (decay.sizes, decay.errors),
                     "held out": (decay.sizes, held_out),
@@ -180,15 +183,15 @@ def save_figures(
     is_file = bool(out and out.suffix[1:].lower() in FORMATS)
     if is_file and len(kinds) != 1:
         raise InputError(f"--out: {out} can hold one figure.", "Name one kind, or give a folder.")
+    for kind in (kind for kind in kinds if kind not in KINDS):
+        raise InputError(f"Unknown kind '{kind}'.", suggestion(kind, KINDS, "kinds"))
     paths: list[Path] = []
     with opened(store, reporter, write=False) as workspace, reporter.task("plot"):
         workspace.current("mesh")
         gallery = Gallery(workspace, values, model)
-        for kind in (kind for kind in kinds if kind not in gallery.kinds):
-            raise InputError(f"Unknown kind '{kind}'.", suggestion(kind, gallery.kinds, "kinds"))
-        for kind in kinds or gallery.kinds:
+        for kind in kinds or KINDS:
             before = len(paths)
-            for name, figure in gallery.kinds[kind]():
+            for name, figure in gallery.figures(kind):
                 path = (out or workspace.folder / "figures") / f"{name}.{suffix}"
                 if out and is_file:
                     path = out.with_stem(f"{out.stem}-{name}") if paths else out

@@ -26,6 +26,7 @@ nav a { margin-right: 1rem }
 .tables > div { max-width: 100%; overflow-x: auto }
 table { border-collapse: collapse; font-variant-numeric: tabular-nums }
 th, td { text-align: left; padding: .15rem 1.2rem .15rem .4rem; vertical-align: top }
+td:not(:last-child) { white-space: nowrap }
 th { border-bottom: 1px solid #8894a4 }
 tbody tr:nth-child(even) { background: #f2f4f7 }
 pre { background: #f2f4f7; padding: 1rem; overflow-x: auto }
@@ -59,7 +60,7 @@ def write_report(store: StorePath, path: Path | None, reporter: Reporter) -> Pat
         gallery = Gallery(workspace, {})
         for kind, title in _TITLES.items():
             sections[title] = "".join(
-                _image(name, figure) for name, figure in gallery.kinds[kind]()
+                _image(name, figure) for name, figure in gallery.figures(kind)
             )
         sections["Stages"] = _tables([table for tables in current.values() for table in tables])
         sections["Store"] = _tables(describe("status", inventory))

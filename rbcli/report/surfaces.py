@@ -17,6 +17,7 @@ from rbcli.mesh.simplex import Mesh, cell_facets
 _VIEW = np.array([[0.819, 0.574, 0.0], [-0.242, 0.346, 0.906], [0.520, -0.742, 0.423]])
 _REST = (0.85, 0.85, 0.85, 1.0)
 _LEGEND_ENTRIES = 20
+_THIN = 6  # a plane domain that is longer than this is stretched
 
 
 def label(name: str) -> str:
@@ -31,23 +32,27 @@ class Surface:
     points: Array
     triangles: Array
     cells: Array
-    light: Array | None
+    light: Array | None = None
+    directions: Array | None = None  # of x, y and z in the picture
 
     @classmethod
     def of(cls, mesh: Mesh, points: Array | None = None, behind: bool = False) -> "Surface":
         points = mesh.points if points is None else points
         if mesh.dimension == 2:
-            return cls(points, mesh.cells, np.arange(len(mesh.cells)), None)
+            return cls(points, mesh.cells, np.arange(len(mesh.cells)))
         facets = cell_facets(mesh.cells)
         order = np.lexsort(facets.T[::-1])
         differs = np.r_[True, (facets[order[1:]] != facets[order[:-1]]).any(axis=1), True]
         outer = order[differs[1:] & differs[:-1]]
-        seen = points @ (_VIEW * ([[-1], [1], [-1]] if behind else 1)).T
+        view = _VIEW * [[-1], [1], [-1]] if behind else _VIEW
+        seen = points @ view.T
         outer = outer[np.argsort(seen[facets[outer], 2].mean(axis=1))]
         corners = seen[facets[outer]]
         normals = np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0])
         facing = np.abs(normals @ [0.3, 0.6, 0.74]) / np.linalg.norm(normals, axis=1)
-        return cls(seen[:, :2], facets[outer], outer % len(mesh.cells), 0.6 + 0.4 * facing)
+        return cls(
+            seen[:, :2], facets[outer], outer % len(mesh.cells), 0.75 + 0.25 * facing, view[:2].T
+        )
 
     @property
     def aspect(self) -> float:
@@ -78,11 +83,31 @@ class Surface:
     def _frame(self, axes: Any) -> None:
         axes.margins(0.02)
         axes.autoscale_view()
-        axes.set_aspect("equal")
+        width, height = np.ptp(self.points, axis=0)
+        if self.directions is not None or 1 / _THIN < height / width < _THIN:
+            axes.set_aspect("equal")
+        else:
+            axes.set_box_aspect(self.aspect)
+            axes.set_ylabel("not to scale", fontsize=7)
         axes.tick_params(labelsize=7)
-        axes.locator_params(nbins=4)
-        if self.light is not None:
+        axes.locator_params(nbins=3)
+        axes.ticklabel_format(scilimits=(-3, 5))
+        for axis in (axes.xaxis, axes.yaxis):
+            axis.get_offset_text().set_fontsize(7)
+        if self.directions is not None:
             axes.set_axis_off()
+            for name, direction in zip("xyz", self.directions, strict=True):
+                place = {"xytext": 26 * direction, "textcoords": "offset points", "fontsize": 8}
+                arrow = {"arrowstyle": "<-", "shrinkA": 0, "shrinkB": 0, "linewidth": 0.7}
+                axes.annotate(
+                    name,
+                    (0, 0),
+                    xycoords="axes fraction",
+                    ha="center",
+                    va="center",
+                    arrowprops=arrow,
+                    **place,
+                )
 
 
 @dataclass
@@ -167,7 +192,8 @@ def mesh_figure(
                 handles,
                 shown,
                 loc="upper center",
-                bbox_to_anchor=(0.5, -0.06),
+                bbox_to_anchor=(0.5, 0),
+                borderaxespad=2.2,
                 ncols=3,
                 fontsize=9,
                 frameon=False,

@@ -67,6 +67,7 @@ def build_mesh(workspace: Workspace, source: Source, size: float | None) -> Resu
             stacks = [_read_stack(key, problem, folder, grid) for key in problem.stacks]
             discretisation = Discretisation(problem, grid, selections)
             discretisation.check()
+            _notice_surprises(problem, discretisation, workspace.reporter)
             summary = _describe(problem, discretisation, selections)
         elif size:
             raise InputError("--size: an imported system has no mesh.", "Leave the flag out.")
@@ -110,6 +111,22 @@ def _make(table: MeshTable, folder: Path, size: float | None, reporter: Reporter
         return read_mesh(folder / table.fallback, reporter.notice)
     except InputError as error:
         raise error.at("mesh.file" if table.file else "mesh") from error
+
+
+def _notice_surprises(problem: Problem, discretisation: Discretisation, reporter: Reporter) -> None:
+    in_effect = {piece.key for piece in discretisation.pieces}
+    for part in (*problem.regions, *problem.boundaries):
+        if idle := [
+            key for inner in part.values if (key := f"{part.key}.{inner}") not in in_effect
+        ]:
+            reporter.notice(
+                f"{', '.join(idle)} has no effect: later tables cover all of {part.name}."
+            )
+    by_default = "equation.diffusion" in in_effect and problem.document.equation.diffusion is None
+    if by_default and any("diffusion" in part.values for part in problem.regions):
+        reporter.notice(
+            "equation.diffusion is not given, so it is 1 outside the regions that set it."
+        )
 
 
 def _read_stack(key: str, problem: Problem, folder: Path, grid: Mesh) -> Array:

@@ -88,7 +88,8 @@ def ensure_mesh(workspace: Workspace, source: Source, size: float | None) -> Res
     changed = source.change_since(setup.problem_text, setup.files)
     if changed and setup.problem_name != source.name:
         workspace.reporter.notice(
-            f"{source.name} replaces {setup.problem_name} in the store {workspace.folder}."
+            f"{source.name} replaces {setup.problem_name} in the store {workspace.folder}. "
+            "To keep several problems, give each its own --store."
         )
     elif earlier and size is None and then == now:
         workspace.reporter.notice(f"Keeping the mesh's --size {earlier:g}; `rbdo mesh` resets it.")

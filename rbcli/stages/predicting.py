@@ -50,6 +50,11 @@ class Files:
             raise InputError(
                 f"--save-modal: {self.save_modal} would hold an array.", "End the name in .npy."
             )
+        if self.data and self.data.suffix.lower() in (".vtu", ".vtk", ".xdmf", ".h5", ".npy"):
+            raise InputError(
+                f"--data: {self.data} is a field, and --data takes a TOML file that names it.",
+                f'Write one with a line such as equation.source = {{ file = "{self.data.name}" }}.',
+            )
         if self.fields:
             from rbcli.mesh.write import check_fields_path
 
@@ -130,6 +135,8 @@ def read_request(
             place = f"{files.params}, row {table.rows[row]}, column {column}"
             raise queries.out_of_range(used, table.numbers, row).at(place)
         request.values, request.extras = request.values | table.numbers, table.extras
+    columns = f" or as a column of {files.params}" if files.params else ", or a table with --params"
+    queries.require(model._expansion.parameters, request.values, f" with --set NAME=VALUE{columns}")
     if files.data:
         request.data = _read_data(model, files.data, reporter)
     if files.modal:
@@ -250,11 +257,18 @@ def shortfall(answers: list[Answer], tol: float | None) -> str | None:
     bounds = np.concatenate([found.relative_error_bound for found in answers])
     if tol is None or (bounds <= tol).all():
         return None
-    earlier = "`rbdo eim --tol` or " if answers[0].eim_share else ""
-    earlier += "`rbdo modes --tol` or " if answers[0].modal is not None else ""
+    remedy = (
+        f"Enlarge it with `rbdo greedy --tol {tol:g}`, or a smaller value if it was built to that "
+        "already, then train and export again."
+    )
+    if answers[0].modal is not None:
+        remedy += (
+            " If the data lie outside the trained family, no trunk will do: widen the family, "
+            "or lower `rbdo modes --tol`."
+        )
+    if answers[0].eim_share:
+        remedy += " It may take a smaller `rbdo eim --tol` too."
     return (
         f"The trunk cannot meet --tol {tol:g} for {(~(bounds <= tol)).sum():,} of {len(bounds):,} "
-        f"answers: the Galerkin solution's relative bound is up to {bounds.max():.2e}. Enlarge it "
-        f"with `rbdo greedy --tol {tol:g}`, then train and export again."
-        + (f" If that falls short, first lower {earlier.removesuffix(' or ')}." if earlier else "")
+        f"answers: the Galerkin solution's relative bound is up to {bounds.max():.2e}. {remedy}"
     )

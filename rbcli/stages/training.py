@@ -29,7 +29,7 @@ STOP_REASONS = {
     "trunk": "its error is near the trunk's own",
     "precision": "its error is at the precision of training",
     "stalled": "longer training no longer helps",
-    "time-limit": "it reached the time limit",
+    "time-limit": "it reached the time limit; `rbdo train` with a later one, or none, goes further",
     "epochs": "it reached the limit on epochs",
     "early-stopping": "the validation loss has not fallen for 200 epochs",
     "diverged": "the loss diverged; lower --learning-rate",

@@ -105,6 +105,10 @@ class Workspace:
             return None, None
         path = Path(os.path.normpath(self.folder.resolve() / setup.source))
         if not path.is_file():
+            self.reporter.notice(
+                f"The problem file is no longer at {path}: using the store's copy, which does not "
+                "follow edits. `rbdo run PROBLEM` links the store to the file again."
+            )
             return None, None
         path = path.relative_to(Path.cwd()) if path.is_relative_to(Path.cwd()) else path
         try:

@@ -1,5 +1,6 @@
 """Queries from the command line and from Python."""
 
+import copy
 import csv
 import shutil
 import subprocess
@@ -156,11 +157,18 @@ def test_the_mesh_and_the_trunk_stay_on_disk_until_fields_are_asked_for(plate, m
         {"k1": "one", "k2": 1},
         {"k1": [], "k2": 1},
         {"k1": 1j, "k2": 1},
+        [1, 2],
     ],
 )
 def test_bad_arguments_in_python_are_input_errors(plate, parameters):
     with pytest.raises(rbcli.InputError):
         rbcli.load("model.h5").predict(parameters)
+
+
+def test_a_model_goes_to_another_process_and_takes_the_ends_of_its_ranges(plate):
+    model = copy.deepcopy(rbcli.load("model.h5"))  # by the protocol that multiprocessing uses
+    answer = model.predict({"k1": np.nextafter([0.1, 10], [0, 11]), "k2": 1})
+    assert answer.certified.all() and answer.points(1).shape == (169, 2)
 
 
 def test_a_bundle_without_a_network(plate):

@@ -41,6 +41,13 @@ def test_a_mistake_is_named_with_the_file_and_the_key(old, new, words):
     assert not list(Path().glob("*/*.h5")) and not Path("ran").exists()
 
 
+def test_what_is_overridden_or_left_to_a_default_gets_a_notice():
+    name = write(PLATE + '[boundary.air]\nwhere = "y < 1"\nflux = 0\n', SOURCE, "")
+    notices = rbdo(f"mesh {name}").stderr
+    assert "boundary.bottom.flux has no effect" in notices and "diffusion is not given" in notices
+    assert not rbdo(f"mesh {write(PLATE)}").stderr
+
+
 def test_a_data_variable_may_not_change_the_operator():
     name = write(FAMILY, 'diffusion = "k"', 'diffusion = "2 + a"')
     assert "Move a to [parameters]" in rbdo(f"mesh {name}", code=2).stderr

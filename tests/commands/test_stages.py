@@ -66,6 +66,7 @@ def test_run_keeps_the_mesh_size_and_the_latest_settings():
     size = rbdo_json("run problem.toml --until greedy")["stages"]["greedy"]["size"]
     Path("problem.toml").unlink()
     assert rbdo_json("greedy")["size"] == size
+    assert "no longer at" in rbdo("status").stderr
 
 
 def test_a_deleted_input_is_built_again_and_outdates_what_differed():
