@@ -21,8 +21,10 @@ def _detail(mesh: Run, greedy: Run) -> str:
 
 
 def million_nodes() -> None:
+    """Both sizes use multigrid, as `auto` does without the CHOLMOD extra."""
+    flags = ("--tol", 1e-6, "--solver", "amg")
     (small_mesh, small), (mesh, large) = (
-        _greedy("heat-inclusion", size, "--tol", 1e-6) for size in (0.0034, 0.00107)
+        _greedy("heat-inclusion", size, *flags) for size in (0.0034, 0.00107)
     )
     at_most("greedy on a million nodes, seconds", large.seconds, 180, _detail(mesh, large))
     at_most("greedy on a million nodes, GB", large.gigabytes, 6)
@@ -47,6 +49,8 @@ def example_2() -> None:
     ]
     at_most("Example 2's modes and greedy, seconds", sum(run.seconds for run in runs), 300)
     at_most("Example 2's modes and greedy, GB", max(run.gigabytes for run in runs), 4)
+    error = command("eval", "--json").summary["methods"]["rb-galerkin"]["rel_l2"]["mean"]
+    at_most("Example 2's RB-Galerkin at these ranks, mean rel-L2", error, 5e-3)
 
 
 def workers() -> None:

@@ -14,6 +14,7 @@ from rbcli.solvers.solver import Solver
 from rbcli.truth.system import Space
 
 _ROUNDING = 1e-13
+_WEAKNESS, _SHORTLIST, _JUDGES = 0.25, 24, 1000
 
 
 @dataclass
@@ -31,15 +32,15 @@ class _Vectors:
     Squared errors are updated by subtraction, and measured afresh before that loses their digits.
     """
 
-    def __init__(self, vectors: Array, product: Sparse, absolute: bool) -> None:
-        self.vectors, self.product = vectors, product
+    def __init__(self, vectors: Array, product: Sparse, request: Request) -> None:
+        self.vectors, self.product, self.weak = vectors, product, not request.tolerance
         self.basis = OrthonormalBasis(product, _ROUNDING)
         self.columns: list[Array] = []
         self._removed = 0
         self._measure()
         self.norms = np.sqrt(self.squares)
         floor = max(1e-12 * self.norms.max(), 1e-150)
-        self.scales = np.ones(len(vectors)) if absolute else np.maximum(self.norms, floor)
+        self.scales = np.ones(len(vectors)) if request.absolute else np.maximum(self.norms, floor)
 
     @property
     def size(self) -> int:
@@ -61,8 +62,27 @@ class _Vectors:
             self.errors = np.sqrt(self.squares) / self.scales
         return float(self.errors.max())
 
+    def _choose(self) -> int:
+        """The worst sample; or if `weak`, the one among the bad that helps the others most.
+
+        A tolerance is on the worst case. A fixed number of modes serves typical data far better if
+        it is not spent on outliers.
+        """
+        if not self.weak:
+            return int(np.argmax(self.errors >= self.errors.max() * (1 - 1e-6)))
+        bad = np.flatnonzero(self.errors >= _WEAKNESS * self.errors.max())
+        if len(bad) > _SHORTLIST:
+            ranked = bad[np.argsort(-self.errors[bad].astype(np.float32), kind="stable")]
+            bad = ranked[np.linspace(0, len(bad) - 1, _SHORTLIST).astype(int)]
+        rows, others = self.basis.rows, slice(None, None, 1 + len(self.vectors) // _JUDGES)
+        left = self.vectors[bad] - (self.vectors[bad] @ self.product @ rows.T) @ rows
+        images = left @ self.product
+        inner = (self.vectors[others] @ images.T) / self.scales[others, None]
+        gains = (inner**2).sum(axis=0) / np.maximum(np.vecdot(left, images), 1e-300)
+        return int(bad[np.argmax(gains >= gains.max() * (1 - 1e-6))])
+
     def extend(self) -> str | None:
-        worst, size = int(np.argmax(self.errors >= self.errors.max() * (1 - 1e-6))), self.size
+        worst, size = self._choose(), self.size
         if self.squares[worst] > (_ROUNDING * self.norms[worst]) ** 2:
             self.basis.extend(self.vectors[worst][None])
         if self.size == size:
@@ -75,7 +95,7 @@ class _Vectors:
 def _compress(
     vectors: Array, product: Sparse, request: Request, advance: Advance
 ) -> tuple[Array, Array, Decay]:
-    candidates = _Vectors(vectors, product, request.absolute)
+    candidates = _Vectors(vectors, product, request)
     decay = greedy(candidates, request.tolerance, request.limit, advance)
     coordinates = np.reshape(candidates.columns, (-1, len(vectors))).T.copy()
     return candidates.basis.rows.copy(), coordinates, decay
