@@ -6,7 +6,7 @@ outputs, and a good answer inside the ranges. For anything else it declines.
 
 from collections.abc import Mapping
 from math import hypot, sqrt
-from operator import truediv
+from operator import itemgetter, truediv
 from typing import Any
 
 import numpy as np
@@ -45,6 +45,8 @@ class SingleQuery:
         self.names = [output.name for output in functionals.outputs]
         self.dual_norms = functionals.dual_norms.tolist()
         self.compliance = functionals.compliance.tolist()
+        self.by_role = itemgetter(*self.model.expansion.columns)
+        self.methods = list(METHODS[:, None])
         self.inside, self.no_errors = np.ones(1, bool), np.zeros((1, 0))
 
     def answer(self, parameters: Mapping[str, Any], network: bool) -> Answer | None:
@@ -59,7 +61,7 @@ class SingleQuery:
         model, branch = self.model, self.bundle.branch if network else None
         system, estimator = model.system, model.estimator
         table = np.array(model.expansion.factors(values), float)
-        theta, load, held, scales = (table[columns] for columns in model.expansion.columns)
+        theta, load, held, scales = self.by_role(table)
         matrix, rhs = system.matrix(theta), load.dot(system.load)
         if len(held):
             rhs -= held.dot(theta @ system.lifting)
@@ -72,7 +74,7 @@ class SingleQuery:
         else:
             found = solve_one(matrix, rhs)
         whole = np.concatenate((held, found)) if len(held) else found
-        factors = np.concatenate((load, whole[:, None].dot(-theta[None]).ravel()))
+        factors = np.concatenate((-load, whole[:, None].dot(theta[None]).ravel()))
         residual = np.concatenate([factors[i:].dot(panel) for i, panel in estimator.panels])
         rounding = float(abs(factors).dot(estimator.slack)) + UNDERFLOW
         alpha = min(map(truediv, theta.tolist(), self.references))
@@ -94,7 +96,7 @@ class SingleQuery:
             np.array((bound,)),
             np.array((bound / least,)),
             self.inside.copy(),
-            METHODS[:, None][NETWORK if branch else GALERKIN].copy(),
+            self.methods[NETWORK if branch else GALERKIN].copy(),
             found[None],
             None,
             None,
