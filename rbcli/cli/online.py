@@ -81,12 +81,13 @@ def predict(
     """Answer queries, each with its error bound."""
     from rbcli.report import answers as views
     from rbcli.stages import predicting
+    from rbcli.stages.request import Files, read_request
 
     with reporting(json) as reporter:
-        files = predicting.Files(bundle, params, data, modal, out, fields, save_modal)
+        files = Files(bundle, params, data, modal, out, fields, save_modal)
         files.check()
         loaded = predicting.open_model(bundle, store, model, method, reporter)
-        request = predicting.read_request(
+        request = read_request(
             loaded, o.assignments(assignments), files, encoding, decimal, extrapolate, reporter
         )
         found = predicting.answer(loaded, request, method, tol, bool(fields), reporter)

@@ -6,7 +6,8 @@ from typing import Any
 
 from rbcli.online.answer import Answer
 from rbcli.report.tables import Table, text
-from rbcli.stages.predicting import Extras, table_parts
+from rbcli.stages.predicting import table_parts
+from rbcli.stages.request import Extras
 
 _SHOWN = 20
 

@@ -1,0 +1,144 @@
+"""What `predict` is asked: its files, and the queries and data in them."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from rbcli.arrays import Array
+from rbcli.errors import InputError
+from rbcli.files.binary import read_npy
+from rbcli.files.headers import loose
+from rbcli.files.tables import read_table
+from rbcli.files.text import read_toml, reading
+from rbcli.online import queries
+from rbcli.online.model import Model
+from rbcli.online.new_data import flatten
+from rbcli.online.variables import Columns
+from rbcli.progress import Reporter
+
+Extras = dict[str, list[str]]
+
+
+@dataclass
+class Files:
+    bundle: Path | None
+    params: Path | None
+    data: Path | None
+    modal: Path | None
+    out: Path | None
+    fields: Path | None
+    save_modal: Path | None
+
+    def check(self) -> None:
+        """Before any work: no result may take the place of an input, or of another result."""
+        taken: set[Path] = set()
+        for name, path in vars(self).items():
+            if path and name in ("out", "fields", "save_modal") and path.resolve() in taken:
+                raise InputError(
+                    f"{path} is named twice, and would be replaced.", "Choose another name."
+                )
+            taken |= {path.resolve()} if path else set()
+        if self.out and self.out.suffix.lower() not in (".csv", ".txt", ""):
+            raise InputError(f"--out: {self.out} would hold CSV.", "End the name in .csv.")
+        if self.save_modal and self.save_modal.suffix.lower() != ".npy":
+            raise InputError(
+                f"--save-modal: {self.save_modal} would hold an array.", "End the name in .npy."
+            )
+        if self.data and self.data.suffix.lower() in (".vtu", ".vtk", ".xdmf", ".h5", ".npy"):
+            raise InputError(
+                f"--data: {self.data} is a field, and --data takes a TOML file that names it.",
+                f'Write one with a line such as equation.source = {{ file = "{self.data.name}" }}.',
+            )
+        if self.fields:
+            from rbcli.mesh.write import check_fields_path
+
+            check_fields_path(self.fields)
+
+
+@dataclass
+class Request:
+    values: Columns
+    extras: Extras
+    data: dict[str, Any]
+    modal: Array | None
+    extrapolate: bool
+
+
+def read_request(
+    model: Model,
+    fixed: dict[str, float],
+    files: Files,
+    encoding: str | None,
+    decimal: str | None,
+    extrapolate: bool,
+    reporter: Reporter,
+) -> Request:
+    """`fixed` holds the values that every query shares."""
+    request = Request(queries.columns(fixed, model._variables), {}, {}, None, extrapolate)
+    if files.fields and model.points is None and files.fields.suffix.lower() != ".h5":
+        raise InputError("--fields: an imported system has no mesh.", "Save its unknowns as .h5.")
+    if files.save_modal and not model._bundle.family:
+        raise InputError(f"--save-modal: {model.name} has no modes.", "Leave the flag out.")
+    if files.params:
+        required, optional = (
+            [n for n in names if n not in fixed]
+            for names in (model.parameters, model.data_variables)
+        )
+        table = read_table(
+            files.params,
+            required,
+            optional,
+            encoding=encoding,
+            decimal=decimal,
+            notice=reporter.notice,
+        )
+        for name in (name for name in fixed if loose(name) in map(loose, table.extras)):
+            raise InputError(f"{name} is in {files.params} and in --set.", "Give it in one place.")
+        if not table.numbers:
+            raise InputError(
+                f"{files.params} has no column that varies.", "Leave out --set or --params."
+            )
+        used = [model._variables[name] for name in required]
+        inside = queries.inside_ranges(used, table.numbers, len(table))
+        if not extrapolate and not inside.all():
+            row = int(inside.argmin())
+            column = next(p.name for p in used if not p.contains(table.numbers[p.name][row]))
+            place = f"{files.params}, row {table.rows[row]}, column {column}"
+            raise queries.out_of_range(used, table.numbers, row).at(place)
+        request.values, request.extras = request.values | table.numbers, table.extras
+    columns = f" or as a column of {files.params}" if files.params else ", or a table with --params"
+    queries.require(model._expansion.parameters, request.values, f" with --set NAME=VALUE{columns}")
+    if files.data:
+        request.data = _read_data(model, files.data, reporter)
+    if files.modal:
+        with reading(files.modal) as file:
+            request.modal = queries.numbers(str(files.modal), read_npy(files.modal, file), 2)
+    return request
+
+
+def _read_data(model: Model, path: Path, reporter: Reporter) -> dict[str, Any]:
+    data, geometry = flatten(read_toml(path, reporter.notice)), model._bundle.geometry()
+    try:
+        if not data:
+            raise InputError(
+                "there are no data in it.", 'Write keys such as equation.source = "x".'
+            )
+        for key, value in data.items():
+            model._new_data.check_key(key)
+            if isinstance(value, dict) and geometry:
+                from rbcli.mesh.nodal import read_nodal_fields
+
+                if value.keys() - {"field"} != {"file"}:
+                    raise InputError(
+                        f"{key}: not a field.", 'Write { file = "q.vtu", field = "q" }.'
+                    )
+                place = (geometry.points, geometry.file_nodes, geometry.file_node_count)
+                try:
+                    data[key] = read_nodal_fields(
+                        path.parent / value["file"], value.get("field"), *place
+                    )
+                except InputError as error:
+                    raise error.at(key) from error
+        return dict(model._new_data.parse(data))
+    except InputError as error:
+        raise error.at(path) from error
