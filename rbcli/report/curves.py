@@ -52,7 +52,7 @@ def semilog_figure(charts: list[Chart]) -> Figure:
         if not axes.lines:
             _say_empty(axes, "nothing but zero or inf")
         elif len(chart.lines) > 1:
-            axes.legend(fontsize=9)
+            axes.legend(fontsize=9 if len(chart.lines) <= 3 else 7, framealpha=0.5)
     return figure
 
 
