@@ -1,5 +1,8 @@
 """The errors a user can mend. Each gives its cause and remedy, and maps to an exit code."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 
 class RbdoError(Exception):
     """Base class of the expected failures; anything else is a bug."""
@@ -31,3 +34,12 @@ class ArtifactError(RbdoError):
 
 class SolverError(RbdoError):
     """A truth system is not positive definite, or its iterative solve did not converge."""
+
+
+@contextmanager
+def naming(place: object) -> Iterator[None]:
+    """Put a file or a key on the input errors raised within."""
+    try:
+        yield
+    except InputError as error:
+        raise error.at(place) from error

@@ -85,7 +85,7 @@ class Reduced:
         )
 
     def answer(self, batch: Batch) -> object:
-        self.bundle.model.expansion.weights(batch.values, len(batch.weights))
+        self.bundle.model.expansion.weights(batch.values, len(batch.weights))  # timed too
         return solve(self.bundle, Batch(batch.values, batch.weights), network=True)
 
     def coefficients(self, batch: Batch) -> Array:

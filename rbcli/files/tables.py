@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from rbcli.arrays import Array
-from rbcli.errors import InputError
+from rbcli.errors import InputError, naming
 from rbcli.files.binary import NPY_MAGIC, ZIP_MAGIC, read_npy
 from rbcli.files.delimited import find_header, records
 from rbcli.files.headers import match_columns, name_extras
@@ -72,10 +72,8 @@ def _from_text(
     header = find_header(text, [*required, *optional])
     if header is None:
         raise _no_records(path)
-    try:
+    with naming(f"{path}, row {header.row}"):
         columns = match_columns(header.cells, required, optional)
-    except InputError as error:
-        raise error.at(f"{path}, row {header.row}") from None
     others = name_extras(header.cells, columns)
     numbers: dict[str, list[Array]] = {name: [] for name in columns}
     extras: dict[str, list[str]] = {name: [] for name in others}
@@ -112,10 +110,8 @@ def _from_array(
     extras = {}
     if fields := array.dtype.names:
         array = array.reshape(-1)
-        try:
+        with naming(path):
             found = match_columns(fields, required, optional)
-        except InputError as error:
-            raise error.at(path) from None
         columns = {name: array[fields[i]] for name, i in found.items()}
         for name, i in name_extras(fields, found).items():
             extras[name] = [

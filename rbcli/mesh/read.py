@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from rbcli.errors import InputError
+from rbcli.errors import InputError, naming
 from rbcli.mesh.build import build_mesh
 from rbcli.mesh.formats import abaqus, geo, med, medit, msh, vtk, xdmf
 from rbcli.mesh.formats.raw import EXPORT_AGAIN, RawMesh
@@ -36,10 +36,8 @@ def read_mesh(path: Path, notice: Callable[[str], None], size: float | None = No
     raw = read_raw(path, size)
     if size is not None and path.suffix.lower() != ".geo":
         raw.notices.append("The mesh size is ignored, because this file is meshed already.")
-    try:
+    with naming(path):
         mesh = build_mesh(raw, raw.notices.append)
-    except InputError as error:
-        raise error.at(path) from error
     for text in dict.fromkeys(raw.notices):
         notice(f"{path.name}: {text}")
     return mesh

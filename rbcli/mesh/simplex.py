@@ -57,13 +57,31 @@ class Mesh:
 
     def exterior_facets(self) -> Array:
         """The facets (m, dimension) that belong to one cell only, each row ascending."""
-        facets = cell_facets(self.cells)
-        facets = facets[np.lexsort(facets.T[::-1])]
-        differs = np.concatenate([[True], (facets[1:] != facets[:-1]).any(axis=1), [True]])
-        return facets[differs[1:] & differs[:-1]]
+        facets, twins = twin_facets(self.cells)
+        exterior = facets[twins < 0]
+        return exterior[np.lexsort(exterior.T[::-1])]
+
+    def connected_parts(self) -> tuple[int, Array]:
+        """How many separate parts there are, and the part of each node."""
+        from scipy.sparse import coo_matrix, csgraph
+
+        ends = (self.cells[:, :-1].ravel(), self.cells[:, 1:].ravel())
+        graph = coo_matrix((np.ones(len(ends[0]), bool), ends), shape=(len(self.points),) * 2)
+        return csgraph.connected_components(graph, directed=False)
 
 
 def cell_facets(cells: Array) -> Array:
     """Every cell's facets, rows ascending. Row `corner * len(cells) + cell` faces that corner."""
     faces = [np.delete(cells, corner, axis=1) for corner in range(cells.shape[1])]
     return np.sort(np.concatenate(faces), axis=1)
+
+
+def twin_facets(cells: Array) -> tuple[Array, Array]:
+    """`cell_facets`, and for each row the neighbouring cell's row for the same facet, or -1."""
+    facets = cell_facets(cells)
+    order = np.lexsort(facets.T)
+    shared = (np.diff(facets[order], axis=0) == 0).all(axis=1)
+    one, other = order[1:][shared], order[:-1][shared]
+    twins = np.full(len(facets), -1)
+    twins[one], twins[other] = other, one
+    return facets, twins

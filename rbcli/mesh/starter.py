@@ -53,12 +53,7 @@ def _materials(mesh: Mesh) -> list[Group]:
 
 def _fixed_group(mesh: Mesh, exterior: Array) -> Group | None:
     """The first exterior group that touches every connected part, and leaves a node free."""
-    from scipy.sparse import coo_matrix
-    from scipy.sparse.csgraph import connected_components
-
-    ends = (np.repeat(mesh.cells[:, 0], mesh.dimension), mesh.cells[:, 1:].ravel())
-    graph = coo_matrix((np.ones(len(ends[0]), dtype=bool), ends), shape=(len(mesh.points),) * 2)
-    parts, part = connected_components(graph, directed=False)
+    parts, part = mesh.connected_parts()
     for group in mesh.facet_groups:
         nodes = np.unique(group.members)
         holds_all = len(np.unique(part[nodes])) == parts

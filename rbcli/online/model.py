@@ -15,7 +15,7 @@ from rbcli.online.answer import Answer
 from rbcli.online.batch import METHODS, Batch, solve
 from rbcli.online.bundle import Bundle
 from rbcli.online.data import Given
-from rbcli.online.new_data import NewData, rows_of
+from rbcli.online.new_data import NewData
 from rbcli.online.single import SingleQuery, is_plain
 from rbcli.online.variables import Columns, batches, describe, take
 from rbcli.store.artifact import Artifact
@@ -211,7 +211,9 @@ class Model:
             batch = Batch(part, self._expansion.weights(part, length, inside[rows]))
             weights, found = batch.weights, dict[Any, Array]()
             if given is not None:
-                batch.projected = data = self._new_data.project(rows_of(given, rows), part, length)
+                batch.projected = data = self._new_data.project(
+                    queries.rows_of(given, rows), part, length
+                )
                 found["modal"] = np.hstack([data.source, data.boundary])
                 found["shares"] = self._new_data.family.projection().lost_shares(data)
             elif modal is not None:

@@ -15,7 +15,7 @@ from rbcli.online import queries
 from rbcli.online.bundle import Bundle
 from rbcli.online.data import DataAssembler, Given
 from rbcli.online.projection import Projected
-from rbcli.online.variables import Columns, take
+from rbcli.online.variables import Columns, describe, reference_of, take
 
 
 def flatten(table: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
@@ -89,17 +89,14 @@ class NewData:
             )
         used = frozenset().union(*(f.names for f in formulas.values() if isinstance(f, Expr)))
         idle = [v.name for v in self.family.variables if v.name in values.keys() - used]
-        notices = [f"{', '.join(idle)}: no effect, as no formula in use names it."] * bool(
-            idle and given
-        )
-        if not needed:
-            return notices
-        values |= {v.name: np.array([v.reference]) for v in needed}
-        keys = ", ".join(key for key, names in missing.items() if names)
-        return [
-            *notices,
-            f"{keys}: using {', '.join(f'{v.name} = {v.reference:g}' for v in needed)}.",
-        ]
+        notices = []
+        if idle and given:
+            notices.append(f"{', '.join(idle)}: no effect, as no formula in use names it.")
+        if needed:
+            values |= (defaults := reference_of(needed))
+            keys = ", ".join(key for key, names in missing.items() if names)
+            notices.append(f"{keys}: using {describe(defaults, 0)}.")
+        return notices
 
     def project(self, given: Given, values: Columns, count: int) -> Projected:
         loads, dirichlet = (
@@ -116,7 +113,9 @@ class NewData:
             outside = shares[:, kind] > np.clip(10 * error, 1e-3, 0.1)
             if outside.any():
                 row = int(shares[:, kind].argmax())
-                keys = self._culprits(bool(kind), rows_of(given, [row]), take(values, [row]))
+                keys = self._culprits(
+                    bool(kind), queries.rows_of(given, [row]), take(values, [row])
+                )
                 where = (
                     f" in {outside.sum()} of {len(shares)} queries, up to"
                     if len(shares) > 1
@@ -138,10 +137,3 @@ class NewData:
         parts = (0 * alone, alone) if dirichlet else (alone, 0 * alone)
         lost = projection.lost_norms(projection.project(*parts))[:, int(dirichlet)]
         return [key for key, size in zip(keys, lost, strict=True) if size >= 0.3 * lost.max()]
-
-
-def rows_of(given: Given, rows: slice | list[int]) -> Given:
-    return {
-        key: value if isinstance(value, Expr) or len(value) == 1 else value[rows]
-        for key, value in given.items()
-    }

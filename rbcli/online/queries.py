@@ -54,6 +54,14 @@ def common_length(arrays: Mapping[str, Array]) -> int:
     return next(iter(lengths.values()), 1)
 
 
+def rows_of(given: Mapping[str, Any], rows: slice | list[int]) -> dict[str, Any]:
+    """Those queries' part of each array. A formula, or an array of one row, stays as it is."""
+    return {
+        key: value[rows] if isinstance(value, np.ndarray) and len(value) > 1 else value
+        for key, value in given.items()
+    }
+
+
 def inside_ranges(parameters: Sequence[Variable], values: Columns, count: int) -> Array:
     inside = np.ones(count, bool)
     for parameter in parameters:

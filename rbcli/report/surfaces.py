@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
 from rbcli.arrays import Array
-from rbcli.mesh.simplex import Mesh, cell_facets
+from rbcli.mesh.simplex import Mesh, twin_facets
 
 _VIEW = np.array([[0.819, 0.574, 0.0], [-0.242, 0.346, 0.906], [0.520, -0.742, 0.423]])
 _REST = (0.85, 0.85, 0.85, 1.0)
@@ -40,10 +40,8 @@ class Surface:
         points = mesh.points if points is None else points
         if mesh.dimension == 2:
             return cls(points, mesh.cells, np.arange(len(mesh.cells)))
-        facets = cell_facets(mesh.cells)
-        order = np.lexsort(facets.T[::-1])
-        differs = np.r_[True, (facets[order[1:]] != facets[order[:-1]]).any(axis=1), True]
-        outer = order[differs[1:] & differs[:-1]]
+        facets, twins = twin_facets(mesh.cells)
+        outer = np.flatnonzero(twins < 0)
         view = _VIEW * [[-1], [1], [-1]] if behind else _VIEW
         seen = points @ view.T
         outer = outer[np.argsort(seen[facets[outer], 2].mean(axis=1))]

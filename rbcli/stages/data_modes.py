@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from rbcli.errors import naming
 from rbcli.online.variables import batches, cover, draw, stream, take
 from rbcli.problem.settings import ModesSettings
 from rbcli.progress import SILENT, Reporter
@@ -15,7 +16,6 @@ from rbcli.stages import systems
 from rbcli.stages.contents import Modes, ModesContent
 from rbcli.stages.limits import require_memory
 from rbcli.stages.result import Result, not_needed
-from rbcli.stages.source import naming
 from rbcli.stages.workspace import StorePath, Workspace, opened
 from rbcli.store.artifact import Header
 from rbcli.store.codec import Lazy

@@ -75,6 +75,7 @@ class Bench:
         for name in names:
             if name == "feonet":
                 branch = workspace.current("train-feonet").read(TrainContent).branch
+                # Not the job's own solver: a job is sent to the workers before it factorises.
                 contenders[name] = Nodal(branch, SnapshotJob(system, solver).lifted)
                 artifacts[name] = ["train-feonet"]
             else:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from rbcli.arrays import Array
+from rbcli.errors import naming
 from rbcli.online.expansion import Interpolant
 from rbcli.online.pullback import measures
 from rbcli.online.variables import Columns, cover, draw, reference_of, stream, take
@@ -17,7 +18,6 @@ from rbcli.stages import systems
 from rbcli.stages.contents import EimContent
 from rbcli.stages.limits import require_memory
 from rbcli.stages.result import Result, not_needed
-from rbcli.stages.source import naming
 from rbcli.stages.workspace import StorePath, Workspace, opened
 from rbcli.store.artifact import Header
 from rbcli.store.codec import Lazy

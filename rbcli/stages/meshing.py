@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from rbcli.arrays import Array
-from rbcli.errors import InputError
+from rbcli.errors import InputError, naming
 from rbcli.mesh.generate import GmshUnavailable, mesh_shapes, structured_box
 from rbcli.mesh.nodal import read_nodal_fields
 from rbcli.mesh.read import MESH_SUFFIXES, read_mesh
@@ -23,7 +23,7 @@ from rbcli.problem.schema import MeshTable
 from rbcli.progress import SILENT, Reporter
 from rbcli.stages.contents import MeshContent
 from rbcli.stages.result import Result
-from rbcli.stages.source import Source, naming, physics
+from rbcli.stages.source import Source, physics
 from rbcli.stages.workspace import StorePath, Workspace, opened
 from rbcli.store.artifact import Header
 from rbcli.store.codec import Lazy, fingerprint

@@ -53,19 +53,15 @@ def answer(
 ) -> list[Answer]:
     """In parts, which drop their coefficients unless they are wanted `whole`."""
     arrays = {key: value for key, value in request.data.items() if isinstance(value, np.ndarray)}
-    arrays |= request.values | ({} if request.modal is None else {"modal": request.modal})
-    count, found = queries.common_length(arrays), []
-
-    def part(value: Any, rows: slice) -> Any:
-        return value[rows] if isinstance(value, np.ndarray) and len(value) > 1 else value
-
+    modal = {} if request.modal is None else {"modal": request.modal}
+    count, found = queries.common_length(arrays | request.values | modal), []
     for rows in batches(count, _HELD_NUMBERS / model.size):
         result = model.predict(
-            {name: part(column, rows) for name, column in request.values.items()},
+            queries.rows_of(request.values, rows),
             method=method,
             tol=tol,
-            data={key: part(value, rows) for key, value in request.data.items()},
-            modal=part(request.modal, rows),
+            data=queries.rows_of(request.data, rows),
+            modal=queries.rows_of(modal, rows).get("modal"),
             extrapolate=request.extrapolate,
         )
         for notice in result.notices:

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from rbcli.arrays import Array
-from rbcli.errors import InputError
+from rbcli.errors import InputError, naming
 from rbcli.files.binary import read_npy
 from rbcli.files.headers import loose
 from rbcli.files.tables import read_table
@@ -118,7 +118,7 @@ def read_request(
 
 def _read_data(model: Model, path: Path, reporter: Reporter) -> dict[str, Any]:
     data, geometry = flatten(read_toml(path, reporter.notice)), model._bundle.geometry()
-    try:
+    with naming(path):
         if not data:
             raise InputError(
                 "there are no data in it.", 'Write keys such as equation.source = "x".'
@@ -133,12 +133,8 @@ def _read_data(model: Model, path: Path, reporter: Reporter) -> dict[str, Any]:
                         f"{key}: not a field.", 'Write { file = "q.vtu", field = "q" }.'
                     )
                 place = (geometry.points, geometry.file_nodes, geometry.file_node_count)
-                try:
+                with naming(key):
                     data[key] = read_nodal_fields(
                         path.parent / value["file"], value.get("field"), *place
                     )
-                except InputError as error:
-                    raise error.at(key) from error
         return dict(model._new_data.parse(data))
-    except InputError as error:
-        raise error.at(path) from error

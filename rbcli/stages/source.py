@@ -4,27 +4,16 @@ import hashlib
 import json
 import os
 import tomllib
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from rbcli.errors import InputError
+from rbcli.errors import naming
 from rbcli.files.text import read_text, read_toml
 from rbcli.problem.builtin import builtin_problems
 from rbcli.problem.model import Problem
 from rbcli.problem.schema import STAGE_TABLES
 from rbcli.progress import SILENT, Reporter
-
-
-@contextmanager
-def naming(file: object) -> Iterator[None]:
-    """Put the problem file's name on the input errors raised within."""
-    try:
-        yield
-    except InputError as error:
-        raise error.at(file) from error
 
 
 def physics(content: dict[str, Any]) -> dict[str, str]:

@@ -1,7 +1,6 @@
 """Refuse a problem that is not elliptic somewhere in its ranges, with the values and the place."""
 
 import numpy as np
-from scipy.sparse import coo_matrix, csgraph
 
 from rbcli.arrays import Array
 from rbcli.errors import InputError
@@ -92,9 +91,7 @@ def check_pieces(pieces: list[Piece], variables: list[Variable]) -> None:
 
 def check_not_singular(mesh: Mesh, pieces: list[Piece], parameters: list[Variable]) -> None:
     """Every connected part needs a Dirichlet node, or a Robin or reaction term that stays on."""
-    ends = (mesh.cells[:, :-1].ravel(), mesh.cells[:, 1:].ravel())
-    graph = coo_matrix((np.ones(len(ends[0]), bool), ends), shape=(len(mesh.points),) * 2)
-    parts, part_of = csgraph.connected_components(graph, directed=False)
+    parts, part_of = mesh.connected_parts()
     anchored = np.zeros(parts, bool)
     for piece in pieces:
         if piece.role == "dirichlet":

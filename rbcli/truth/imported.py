@@ -9,7 +9,7 @@ import numpy as np
 from scipy.sparse import csr_matrix, identity
 
 from rbcli.arrays import Array, Sparse
-from rbcli.errors import InputError, SolverError
+from rbcli.errors import InputError, SolverError, naming
 from rbcli.expressions.evaluate import compiled
 from rbcli.expressions.tree import ONE
 from rbcli.files.matrices import read_matrix, read_vector
@@ -41,10 +41,8 @@ def read_matrices(problem: Problem, folder: Path) -> Matrices:
     sizes: list[int] = []
 
     def read(key: str, reader: Any, file: str, variable: str | None) -> Any:
-        try:
+        with naming(key):
             found = reader(folder / file, variable)
-        except InputError as error:
-            raise error.at(key) from error
         sizes.append(found.shape[0])
         if sizes[-1] != sizes[0]:
             raise InputError(

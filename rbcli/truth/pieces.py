@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from rbcli.arrays import Array
-from rbcli.errors import InputError
+from rbcli.errors import InputError, naming
 from rbcli.expressions.separate import is_stable, separate
 from rbcli.expressions.tree import COORDINATES, ONE, ZERO, Expr, add
 from rbcli.mesh.select import Selections
@@ -81,10 +81,8 @@ class Piece:
         probes |= dict(zip(COORDINATES, points.T, strict=False))
         by_factor: dict[Expr, list[Expr]] = {}
         for index, entry in enumerate(self.entries):
-            try:
+            with naming(self.key):
                 separated = separate(entry)
-            except InputError as error:
-                raise error.at(self.key) from error
             for factor, field in (
                 separated if is_stable(entry, separated, probes) else [(ONE, entry)]
             ):

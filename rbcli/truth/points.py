@@ -7,7 +7,7 @@ from rbcli.arrays import Array
 from rbcli.errors import InputError
 from rbcli.expressions.evaluate import compiled
 from rbcli.expressions.tree import Expr
-from rbcli.mesh.simplex import Mesh, cell_facets
+from rbcli.mesh.simplex import Mesh, twin_facets
 from rbcli.online.locate import Locator, search
 from rbcli.online.pullback import move
 from rbcli.online.variables import Columns, Variable, cover, describe, stream, take
@@ -69,10 +69,6 @@ def build_locator(
 
 
 def _neighbours(cells: Array) -> Array:
-    facets = cell_facets(cells)
-    order = np.lexsort(facets.T)
-    shared = (facets[order[1:]] == facets[order[:-1]]).all(axis=1)
-    one, other = order[1:][shared], order[:-1][shared]
-    across = np.full(len(facets), -1)
-    across[one], across[other] = other % len(cells), one % len(cells)
+    twins = twin_facets(cells)[1]
+    across = np.where(twins < 0, -1, twins % len(cells))
     return across.reshape(-1, len(cells)).T.copy()
