@@ -19,7 +19,7 @@ _MISS = 10  # times the trunk's tolerance
 def verdict(surrogate: Bundle, sampler: Sampler, tolerance: float | None) -> dict[str, Any]:
     """`tolerance` is the trunk's relative one; without it, its largest bound stands in."""
     model = surrogate.model
-    count = 32 if model.expansion.assembled or model.expansion.jumps else 256
+    count = 32 if model.expansion.needs_mesh else 256
     batch = Batch(sampler.draw(2 * count, stream(0, "verdict"))[-count:].weights(model.expansion))
     runs = [partial(solve, surrogate, batch, Wish(network)) for network in (True, False)]
     bounds = [run().relative for run in runs]

@@ -54,16 +54,35 @@ def _rule(node: Expr, parts: list[Interval]) -> Interval:
         middle, radius = OPERATIONS[op]((low + high) / 2), (high - low) / 2
         return np.fmax(middle - radius, -1.0), np.fmin(middle + radius, 1.0)
     if op == "where":
-        always, never = (low > 0) | (high < 0), (low == 0) & (high == 0)
-        either = _hull(parts[1:])
+        (always, maybe), either = _truth(parts[0]), _hull(parts[1:])
         low, high = (
-            np.where(always, parts[1][end], np.where(never, parts[2][end], either[end]))
+            np.where(always, parts[1][end], np.where(maybe, either[end], parts[2][end]))
             for end in (0, 1)
         )
         return low, high
     if op == "interp":
         return _hull(parts[1 + len(parts) // 2 :])
-    return (0.0, 1.0) if op in (*COMPARISONS, "and", "or", "not") else _EVERYTHING
+    if op in COMPARISONS:
+        return _compared(op, *parts)
+    if op in ("and", "or", "not"):
+        low, high = (OPERATIONS[op](*ends) for ends in zip(*map(_truth, parts), strict=True))
+        return (high, low) if op == "not" else (low, high)
+    return _EVERYTHING
+
+
+def _truth(part: Interval) -> Interval:
+    """Whether it is nowhere 0, and whether it may be other than 0."""
+    low, high = part
+    return (low > 0) | (high < 0), (low != 0) | (high != 0)
+
+
+def _compared(op: str, left: Interval, right: Interval) -> Interval:
+    """An infinite end may stand for a value that is undefined, so it decides nothing."""
+    gaps = left[0] - right[1], left[1] - right[0]
+    ends = [OPERATIONS[op](gap, 0) for gap in gaps]
+    is_decided = (ends[0] == ends[1]) & np.isfinite(gaps[0] + gaps[1])
+    is_decided = is_decided & ((gaps[0] >= 0) | (gaps[1] <= 0))
+    return np.where(is_decided, ends[0], 0.0), np.where(is_decided, ends[0], 1.0)
 
 
 def _hull(parts: list[Interval]) -> Interval:

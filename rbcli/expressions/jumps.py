@@ -1,23 +1,30 @@
 """Whether a formula can jump as a parameter moves. Samples cannot vouch for one that does."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence, Set
 
-from rbcli.expressions.tree import COMPARISONS, COORDINATES, Expr
+from rbcli.expressions.tree import COMPARISONS, COORDINATES, ZERO, Expr, apply
 
-_DISCONTINUOUS = {*COMPARISONS, "and", "or", "not", "sign", "floor", "ceil", "atan2"}
+_STEPPED = {*COMPARISONS, "and", "or", "not", "sign", "floor", "ceil"}
 
 
 def jumps(entries: Sequence[Expr], mapping: Sequence[Expr]) -> bool:
     """`entries` are in physical coordinates, which `mapping` may move with the parameters."""
     moved = {axis for axis, formula in zip(COORDINATES, mapping, strict=False) if formula.variables}
-    return any(_jumps(entry, entry.variables | moved) for entry in entries) or any(
-        _jumps(formula, formula.variables) for formula in mapping
+    return any(any(switches(entry, entry.variables | moved)) for entry in entries) or any(
+        any(switches(formula, formula.variables)) for formula in mapping
     )
 
 
-def _jumps(node: Expr, moving: frozenset[str]) -> bool:
+def switches(node: Expr, moving: Set[str]) -> Iterator[Expr]:
+    """Piecewise constant formulas. While each keeps its value, `moving` cannot make it jump."""
     if node.names.isdisjoint(moving):
-        return False
-    if node.op in _DISCONTINUOUS or (node.op == "where" and node.args[0].names & moving):
-        return True
-    return any(_jumps(arg, moving) for arg in node.args)
+        return
+    if node.op in _STEPPED:
+        yield node
+        return
+    if node.op == "atan2":
+        yield apply("sign", node.args[0])
+    elif node.op == "where" and node.args[0].names & moving:
+        yield apply("!=", node.args[0], ZERO)
+    for arg in node.args:
+        yield from switches(arg, moving)

@@ -1,7 +1,7 @@
 """The gradients of a model's outputs, for the queries of an answer."""
 
 from collections.abc import Callable
-from dataclasses import fields, replace
+from dataclasses import replace
 from functools import cached_property
 from math import isnan
 from typing import Any
@@ -10,7 +10,6 @@ import numpy as np
 
 from rbcli.arrays import Array, Mask
 from rbcli.errors import InputError
-from rbcli.expressions.jumps import jumps
 from rbcli.expressions.tree import Expr, symbol
 from rbcli.kernel.library import Runner, VectorPath
 from rbcli.kernel.tape import Program, Tape
@@ -32,25 +31,6 @@ Gradients = dict[str, Columns]  # by output, then by parameter
 Galerkin = Callable[[Columns], Answer]
 # The kernel searches every cell for a moving point. NumPy's walk costs as much as this many cells:
 _WALK, _START = 500, 50_000  # a query, and a call
-# What the adjoint is written for. An output that sets any other field is differenced.
-_KNOWN = {
-    "Output": "name start stop first_weight mean interpolant locator interpolants supply peak "
-    "formula",
-    "Peak": "dofs values reach",
-}
-
-
-def has_steps(bundle: Bundle) -> bool:
-    """Whether a term jumps in space or in u, so that on a mesh the outputs move in steps."""
-    expansion, nonlinear = bundle.model.expansion, bundle.model.nonlinear
-    laws = [term.law.formula for term in nonlinear.terms] if nonlinear else []
-    return bool(expansion.assembled or expansion.jumps or jumps(laws, []))
-
-
-def _is_known(part: Any) -> bool:
-    known = _KNOWN.get(type(part).__name__, "").split()
-    others: Any = (each for each in fields(part) if each.name not in known)
-    return all(np.array_equal(getattr(part, each.name), each.default) for each in others)
 
 
 class Differentiator:
@@ -59,7 +39,7 @@ class Differentiator:
     def __init__(self, bundle: Bundle, solver: Solver) -> None:
         if bundle.model.expansion.clock:
             raise InputError("Gradients are those of steady outputs.", "Leave --gradient out.")
-        if has_steps(bundle):
+        if bundle.model.expansion.needs_mesh:
             raise InputError(
                 f"{bundle.problem_name} has no gradients: a coefficient or load has a jump that "
                 "moves with the parameters or with u, so on the mesh its outputs move in steps.",
@@ -68,8 +48,8 @@ class Differentiator:
             )
         self._model, self._solver = bundle.model, solver
         self._names = [parameter.name for parameter in self._model.expansion.parameters]
-        parts = filter(None, [*bundle.model.functionals.outputs, *bundle.model.functionals.peaks])
-        self._has_adjoint = not bundle.family and all(map(_is_known, parts))
+        has_stress = any(peak and peak.stress for peak in bundle.model.functionals.peaks)
+        self._has_adjoint = not (bundle.family or has_stress)
         self._cells = sum(
             len(o.locator.cells) for o in bundle.model.functionals.outputs if o.locator
         )

@@ -25,7 +25,7 @@ _KNOWN = {
     "refine_to notices mesh_errors",
     "ReducedModel": "expansion system estimator functionals nonlinear",
     "ReducedSystem": "operator load lifting",
-    "Expansion": "parameters terms mapping offset assembled clock nonlinear",
+    "Expansion": "parameters terms mapping offset assembled clock nonlinear laws",
     "Term": "role factor interpolant",
     "Output": "name start stop first_weight mean interpolant locator interpolants supply peak "
     "formula",
@@ -86,7 +86,7 @@ def _obstacles(bundle: Bundle) -> Iterator[str]:
     if expansion.assembled:
         yield f"each query assembles {', '.join(expansion.assembled)} in a pass over the mesh"
     if expansion.jumps:
-        yield "a term jumps as a parameter moves, so each bound takes a pass over the mesh"
+        yield "a term can jump as a parameter or u moves, so each bound takes a pass over the mesh"
     for output, peak in zip(functionals.outputs, functionals.peaks, strict=False):
         if peak and peak.stress and not peak.stress.is_small:
             yield f"{output.name} takes a pass over the stresses in a large part of the mesh"

@@ -142,7 +142,8 @@ class Expansion:
 
     The terms are those of u less `offset`. `assembled` names the loads that have no term, because
     they cannot be interpolated: each query assembles them. With a `clock`, the last parameters are
-    its variables. `nonlinear` names the terms in u, which are always interpolated.
+    its variables. `nonlinear` names the terms in u, which are always interpolated, and `laws` are
+    their formulas.
     """
 
     parameters: list[Variable]
@@ -152,6 +153,7 @@ class Expansion:
     assembled: list[str] = field(default_factory=list)
     clock: Clock | None = None
     nonlinear: list[str] = field(default_factory=list)
+    laws: list[Expr] = field(default_factory=list)
 
     @cached_property
     def factors(self) -> Program:
@@ -170,9 +172,17 @@ class Expansion:
 
     @cached_property
     def jumps(self) -> bool:
-        """Whether an interpolated term can jump as a parameter moves."""
-        found = [term.interpolant for term in self.interpolated if term.interpolant]
-        return any(jumps(interpolant.entries, self.mapping) for interpolant in found)
+        """Whether an interpolated term can jump as a parameter, or u, moves."""
+        return jumps(self.laws, []) or any(jumps(each.entries, self.mapping) for each in self._eim)
+
+    @property
+    def _eim(self) -> list[Interpolant]:
+        return [term.interpolant for term in self.terms if term.interpolant]
+
+    @property
+    def needs_mesh(self) -> bool:
+        """Whether every query takes a pass over the mesh. Its outputs may then move in steps."""
+        return bool(self.assembled) or self.jumps
 
     @property
     def interpolates(self) -> bool:
@@ -181,14 +191,13 @@ class Expansion:
     @property
     def is_estimated(self) -> bool:
         """Whether an ordinary query's bound rests on EIM's estimate."""
-        return self.interpolates and not (self.assembled or self.jumps)
+        return self.interpolates and not self.needs_mesh
 
     @cached_property
     def _sampled_parameters(self) -> list[Variable]:
         if self.nonlinear:  # every parameter changes u
             return self.parameters
-        found = [term.interpolant for term in self.interpolated if term.interpolant]
-        return self._used_by([*(e for each in found for e in each.entries), *self.mapping])
+        return self._used_by([*(e for each in self._eim for e in each.entries), *self.mapping])
 
     def sampled(self, weights: Weights) -> Mask:
         """The queries for which EIM's samples say how large its error is."""

@@ -7,6 +7,7 @@ import numpy as np
 from rbcli.arrays import Array, Mask, Rows, Sparse
 from rbcli.expressions.evaluate import compiled
 from rbcli.expressions.interval import enclose
+from rbcli.expressions.jumps import switches
 from rbcli.expressions.tree import COORDINATES, ZERO, Expr
 from rbcli.parametric.variables import Columns
 
@@ -18,7 +19,7 @@ class Law:
     """g(u) v in the weak form, or g(u) grad u . grad v if it `conducts`, at `points` (P, axes).
 
     A(k) already holds the part `linear` u v, or `linear` grad u . grad v. `slope` is dg/du.
-    `is_monotone` says that the slope is nowhere negative, for any u and all of the ranges.
+    `is_monotone` says that g neither falls nor jumps, for any u and all of the ranges.
     """
 
     key: str
@@ -45,6 +46,7 @@ class Law:
         """The field's derivative by u; then by `along`, if it conducts."""
         names = self._names(values) | {U: u}
         g, slope, linear = compiled(self.formula, self.slope, self.linear)(names)
+        slope = np.where(np.isfinite(slope), slope, 0)  # as that of |u|^(1/4) u is written, at 0
         return [slope - linear + 0 * u] if along is None else [slope * along, g - linear + 0 * u]
 
     def linear_part(self, values: Columns) -> Array:
@@ -62,6 +64,9 @@ class Law:
         box[U] = (u - margin[:, None], u + margin[:, None])
         least = enclose(self.formula if self.conducts else self.slope, box)[0] + 0 * u
         holds = ~yes if self.conducts else least.min(axis=1) >= 0
+        for switch in switches(self.formula, {U}):  # the slope says nothing of a jump
+            low, high = enclose(switch, box)
+            holds = holds & (low == high).all(axis=1)
         if self.linear is ZERO:
             return holds, 1.0 * yes
         linear = self.linear_part(values)

@@ -65,8 +65,7 @@ class HyperGreedy:
         is_local = any(
             not t.law.is_monotone or t.law.linear is not ZERO for t in self.nonlinear.terms
         )
-        # A quadratic function can exceed its nodal values, by less than twice.
-        self.reach = 2 * self.builder.nodal_reach(self.nonlinear.nodes) if is_local else 0.0
+        self.reach = self.builder.nodal_reach(self.nonlinear.nodes) if is_local else 0.0
 
     def run(self, training: Weights, search: Search | None) -> tuple[ModelBuilder, Decay, int]:
         """The finished model, the trunk's decay, and the number of truth solves."""

@@ -31,7 +31,7 @@ def build_coercivity(lifted: LiftedSystem) -> Coercivity:
     singles = np.array([q for q in structure.signs if reference[q] != 0], int)
     idle = np.array([q for q in structure.signs if reference[q] == 0], int)
     # Where every query takes a pass over the mesh, the true fields stand in for the anchors.
-    true_terms = lifted.system.sampled() if expansion.assembled or expansion.jumps else []
+    true_terms = lifted.system.sampled() if expansion.needs_mesh else []
     proved = [term.blocks[0] for term in true_terms if term.role is Role.OPERATOR]
     bound = Coercivity(
         singles,

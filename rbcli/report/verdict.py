@@ -125,7 +125,7 @@ def _in_time(workspace: Workspace, bundle: Bundle) -> dict[str, Accuracy]:
 
 def _accuracies(workspace: Workspace, bundle: Bundle) -> dict[str, Accuracy]:
     expansion, specs = bundle.model.expansion, workspace.problem.outputs
-    count = 32 if expansion.assembled or expansion.jumps else 256
+    count = 32 if expansion.needs_mesh else 256
     weights = systems.sampler(workspace).draw(count, stream(0, "accuracy")).weights(expansion)
     default, galerkin = (
         solve(bundle, Batch(weights), wish)

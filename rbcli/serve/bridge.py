@@ -9,7 +9,6 @@ from rbcli.arrays import Array
 from rbcli.errors import InputError
 from rbcli.expressions.parse import suggestion
 from rbcli.online.answer import Answer
-from rbcli.online.gradient import has_steps
 from rbcli.serve.served import Document, RequestError, Served, vector
 
 _CONFIG = ("bounds", "extrapolate", "uncertified")
@@ -50,7 +49,7 @@ class Bridge:
 
     def _support(self, request: Document) -> Document:
         self._config(request)
-        slopes = not has_steps(self.model._bundle)
+        slopes = not self.model._expansion.needs_mesh
         support = {"Gradient": slopes, "ApplyJacobian": slopes, "ApplyHessian": False}
         return {"support": {"Evaluate": True} | support}
 
@@ -87,7 +86,7 @@ class Bridge:
     def _jacobian(self, request: Document) -> Array:
         """(outputs, inputs)."""
         self._config(request)
-        if has_steps(self.model._bundle):
+        if self.model._expansion.needs_mesh:
             self._unsupported(request)
         for key in (key for key in ("outWrt", "inWrt") if request.get(key) != 0):
             raise InputError(f"{key} is not 0.", "Only the first vector has derivatives.")

@@ -25,7 +25,7 @@ RECORDS = {
     "SnapshotsContent": "queries",
     "TrunkContent": "model basis decay labels",
     "ReducedModel": "expansion system estimator functionals nonlinear",
-    "Expansion": "parameters terms mapping offset assembled clock nonlinear",
+    "Expansion": "parameters terms mapping offset assembled clock nonlinear laws",
     "Variable": "name low high reference log",
     "Term": "role factor interpolant",
     "Clock": "end step name initial",

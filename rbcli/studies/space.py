@@ -12,7 +12,6 @@ from rbcli.errors import InputError
 from rbcli.expressions.parse import suggestion
 from rbcli.online import queries
 from rbcli.online.answer import Answer
-from rbcli.online.gradient import has_steps
 from rbcli.online.model import Model
 from rbcli.parametric.variables import Columns, Variable
 
@@ -113,7 +112,7 @@ class Space:
 
     @property
     def is_smooth(self) -> bool:
-        return not has_steps(self.model._bundle)
+        return not self.model._expansion.needs_mesh
 
     def values(self, unit: Array) -> Columns:
         """Of the free variables, from points (count, free)."""

@@ -52,6 +52,7 @@ def affine_system(
     loads, dirichlet = builder.vectors(Role.LOAD), builder.vectors(Role.DIRICHLET)
     for gauge in problem.gauges:
         builder.add_output(gauge)
+    laws = [term.law for term in problem.nonlinear.terms] if problem.nonlinear else []
     return AffineSystem(
         problem.space,
         Expansion(
@@ -61,7 +62,8 @@ def affine_system(
             problem.offset,
             builder.assembled,
             problem.clock,
-            [term.law.key for term in problem.nonlinear.terms] if problem.nonlinear else [],
+            [law.key for law in laws],
+            [law.formula for law in laws],
         ),
         operator,
         loads,

@@ -10,6 +10,7 @@ from rbcli.errors import InputError
 from rbcli.expressions.derivative import derivative
 from rbcli.expressions.evaluate import evaluate
 from rbcli.expressions.interval import enclose
+from rbcli.expressions.jumps import switches
 from rbcli.expressions.polynomial import expand
 from rbcli.expressions.tree import (
     COORDINATES,
@@ -189,7 +190,8 @@ class Split:
         slope, points = derivative(formula, U), values @ self.layout.space.points
         box = {p.name: (p.low, p.high) for p in self.layout.problem.parameters}
         box |= dict(zip(COORDINATES, zip(points.min(0), points.max(0), strict=True), strict=False))
-        is_monotone = not conducts and bool(enclose(slope, box | {U: (-1e30, 1e30)})[0] >= 0)
+        rises = bool(enclose(slope, box | {U: (-1e30, 1e30)})[0] >= 0)
+        is_monotone = rises and not (conducts or any(switches(formula, {U})))
         law = Law(rest.piece.key, formula, slope, rest.linear, conducts, is_monotone, points)
         return MeshTerm(law, values, gradients, weights)
 

@@ -6,11 +6,13 @@ import numpy as np
 
 from rbcli.arrays import Array
 from rbcli.expressions.evaluate import evaluate
+from rbcli.expressions.jumps import switches
 from rbcli.expressions.separate import separate
 from rbcli.expressions.tree import COORDINATES, ONE, Expr, apply
 from rbcli.mesh.contacts import holders
 from rbcli.mesh.rows import rows_in
 from rbcli.parametric.expansion import Role
+from rbcli.parametric.laws import U
 from rbcli.parametric.pullback import Kind, measures, move
 from rbcli.parametric.variables import Columns, cover, describe, stream, take
 from rbcli.problem.outputs import OutputKind
@@ -57,6 +59,13 @@ def _slips(truth: Discretisation) -> Iterator[str]:
     for key, (offset, ambient) in layout.problem.radiating.items():
         if not (offset or ambient.is_spatial) and 5 < evaluate(ambient, layout.reference) < 70:
             yield f"{key}.radiation takes its ambient in kelvin. For Celsius, add offset = 273.15."
+    for rest in truth.split.remainders:
+        if any(switches(rest.formula, {U})):
+            yield (
+                f"{rest.piece.key} can jump as u changes, so each query takes a pass over the "
+                "mesh, and has no bound near the jump. If it is continuous, write it with abs, min "
+                "or max."
+            )
 
 
 def _overridden(layout: Layout, pieces: list[Piece]) -> Iterator[str]:

@@ -6,7 +6,6 @@ formula can do more than its samples say, and those are bisected until the sampl
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import lru_cache
 from itertools import combinations
 
 import numpy as np
@@ -14,7 +13,7 @@ import numpy as np
 from rbcli.arrays import Array
 from rbcli.expressions.evaluate import evaluate
 from rbcli.expressions.interval import enclose
-from rbcli.expressions.tree import COORDINATES, ONE, ZERO, Expr, apply, subtract
+from rbcli.expressions.tree import COORDINATES, Expr, apply
 from rbcli.parametric.elements import quadrature
 from rbcli.parametric.pullback import measures
 from rbcli.parametric.variables import Columns, batches, take
@@ -88,29 +87,11 @@ def _look(formula: Expr, simplices: Array, values: Columns) -> tuple[Array, Arra
         )
         for points in (quadrature(simplices.shape[1]) @ corners, corners)
     )
-    low, high = enclose(_with_signs(formula), box)
+    low, high = enclose(formula, box)
     with np.errstate(all="ignore"):
         hidden = np.fmax(high - low - 3 * np.ptp(np.vstack([inside, outside]), axis=0), 0)
         doubt = hidden + np.abs(outside.mean(axis=0) - inside.mean(axis=0))
     return inside, np.where(np.isfinite(doubt), doubt, inside.mean(axis=0))
-
-
-@lru_cache(maxsize=4096)
-def _with_signs(node: Expr) -> Expr:
-    """The same formula, with conditions in a form that `enclose` can decide."""
-    op, args = node.op, [*map(_with_signs, node.args)]
-    if op in ("<", ">", "<=", ">="):
-        greater, lesser = args if op in (">", "<=") else args[::-1]
-        holds = apply("max", ZERO, apply("sign", subtract(greater, lesser)))
-        return holds if len(op) == 1 else subtract(ONE, holds)
-    if op in ("and", "or", "not"):
-        truths = [apply("sign", apply("abs", arg)) for arg in args]
-        return (
-            subtract(ONE, *truths)
-            if op == "not"
-            else apply("min" if op == "and" else "max", *truths)
-        )
-    return Expr(op, tuple(args)) if args else node
 
 
 def _bisected(simplices: Array) -> Array:

@@ -95,7 +95,7 @@ class LiftedSystem:
         terms = system.sampled() if system.expansion.assembled else []
         self.assembled = [term for term in terms if not len(term.blocks)]
         # Whether judging a sample takes a pass over the mesh.
-        self.is_costly = bool(self.assembled or system.nonlinear) or system.expansion.jumps
+        self.is_costly = bool(system.nonlinear) or system.expansion.needs_mesh
 
     def _take_blocks(self) -> None:
         self.blocks = [self.space.interior(block) for block in self.system.operator]

@@ -19,6 +19,8 @@ NAMES = ["x", "y", "k1", "k2"]
 SMOOTH = ["({} + {})", "({} - {})", "{} * {}", "{} - {}", "-{} + {}", "{} / (2 + cos({}))"]
 SMOOTH += ["({})**2 * {}", "sin({} + {})", "exp(tanh({}) - sin({}))", "sqrt(1 + ({})**2) * {}"]
 ROUGH = ["min({}, {})", "abs({} * {})", "where(x < 0.25, {}, {})", "where(k1 > 0.25, {}, {})"]
+TESTS = ["({} < {})", "({} >= {})", "({} == {})", "({} != {})", "({} > 0 or not {} <= 0.5)"]
+TESTS += ["where(k2 > x and {} < 1, {}, 2)"]
 PYTHON = vars(math) | {"where": lambda condition, a, b: a if condition else b}
 
 
@@ -103,7 +105,7 @@ def test_what_separates_is_found(text, count):
 
 
 @settings(max_examples=200)
-@given(formulas(SMOOTH + ROUGH), points, points)
+@given(formulas(SMOOTH + ROUGH + TESTS), points, points)
 def test_an_interval_holds_every_value(text, one, other):
     box = {name: tuple(np.sort([one[name], other[name]])) for name in NAMES}
     low, high = enclose(parsed(text), box)

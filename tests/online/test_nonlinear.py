@@ -171,3 +171,38 @@ def test_the_flow_through_a_held_face_is_what_the_other_radiates():
     assert answer.outputs["loss"][0] == pytest.approx(0.2 * (800 - end), rel=1e-5)
     assert answer.proved[0] and "offset = 273.15" in answer.notices[0]
     assert "cannot lie" in rbdo(["mesh", write(text, 'flow = "left"', 'flow = "right"')], 2).stderr
+
+
+@pytest.mark.parametrize(
+    "switch", ["(u > 1)", "where(u <= 1, 0, 1)", "(1 + sign(u - 1)) / 2", "min(1, floor(abs(u)))"]
+)
+def test_no_bound_reaches_across_a_jump_in_u(switch):
+    """An answer may lie just under the threshold, while the only solution has ignited."""
+    source = f'source = "q * (1 + s * (0.04 < x < 0.06)) + 5000 * {switch}"'
+    text = bar("q = [100, 200], s = [0, 2]", source, "left.dirichlet = 0, right.dirichlet = 0")
+    model = galerkin_model(text, size=1)
+    q = np.r_[150, np.linspace(400, 500, 51)]
+    answer = model.predict({"q": q, "s": 2}, extrapolate=True)
+    cold = q * (0.1**2 / 8 + 2 * 0.01 * (0.05 - 0.005))
+    assert answer.proved[0] and (answer.outputs["middle"][cold > 1.01] < 1).any()
+    assert not answer.certified[cold > 1.01].any()
+    assert (abs(answer.outputs["middle"] - cold) <= answer.output_bounds["middle"]).all()
+
+
+def test_a_term_in_u_whose_edge_moves_is_proved_on_the_mesh():
+    source = 'source = "1000 - where(x < edge, 3000, 0) * u^3"'
+    model = galerkin_model(bar("edge = [0.02, 0.08]", source, "left.dirichlet = 0"), size=3)
+    answer = model.predict({"edge": [0.03, 0.051]})
+    assert answer.proved.all() and answer.eim_share is None
+
+
+@pytest.mark.parametrize(
+    "law", ["abs(u - 20)^0.25 * (u - 20)", "sqrt(sqrt(abs(20 - u))) * (u - 20)"]
+)
+def test_natural_convection_from_the_ambient_on(law):
+    """Newton's method starts where the formula of the slope is 0 / 0."""
+    held = f'left.dirichlet = 20, right.flux = "-1.4 * {law}"'
+    model = galerkin_model(bar("q = [1e3, 5e4]", 'diffusion = 0.5, source = "q"', held))
+    answer = model.predict({"q": 2e4})
+    exact = 20 + brentq(lambda t: 1000 - 5 * t - 1.4 * t**1.25, 0, 200)
+    assert answer.certified[0] and answer.outputs["end"][0] == pytest.approx(exact, rel=2e-3)
