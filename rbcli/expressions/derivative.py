@@ -2,8 +2,10 @@
 
 from collections.abc import Callable
 from functools import cache
+from itertools import permutations
 from math import log
 
+from rbcli.expressions.polynomial import expand
 from rbcli.expressions.tree import (
     MINUS_ONE,
     ONE,
@@ -57,7 +59,7 @@ def derivative(formula: Expr, name: str) -> Expr:
         if op == "+":
             return add(*map(d, args))
         if op == "*":
-            return add(*(multiply(*args[:i], d(a), *args[i + 1 :]) for i, a in enumerate(args)))
+            return add(*(_product(*args[:i], d(a), *args[i + 1 :]) for i, a in enumerate(args)))
         if op in _OUTER:
             return multiply(_OUTER[op](args[0]), d(args[0]))
         if op in ("min", "max"):
@@ -73,7 +75,7 @@ def derivative(formula: Expr, name: str) -> Expr:
             return ZERO  # comparisons, logic and rounding are piecewise constant
         u, v = args
         if op == "/":
-            return subtract(apply("/", d(u), v), apply("/", multiply(u, d(v)), _square(v)))
+            return subtract(multiply(d(u), _over(v)), apply("/", multiply(u, d(v)), _square(v)))
         if op == "atan2":
             turn = subtract(multiply(v, d(u)), multiply(u, d(v)))
             return apply("/", turn, add(_square(u), _square(v)))
@@ -83,6 +85,18 @@ def derivative(formula: Expr, name: str) -> Expr:
         return by_base if d(v) is ZERO else add(by_base, multiply(node, apply("log", u), d(v)))
 
     return d(formula)
+
+
+def _product(*parts: Expr) -> Expr:
+    """With |v| for v sign(v), so that interval arithmetic sees that |v|^p v rises through 0."""
+    whole = multiply(*parts)
+    factors = whole.args if whole.op == "*" else ()
+    for (i, sign), (j, other) in permutations(enumerate(factors), 2):
+        for side in (ONE, MINUS_ONE) if sign.op == "sign" else ():
+            if expand(multiply(side, other)) == expand(sign.args[0]):
+                rest = (factor for k, factor in enumerate(factors) if k not in (i, j))
+                return multiply(side, apply("abs", *sign.args), *rest)
+    return whole
 
 
 def _as_pieces(args: tuple[Expr, ...]) -> Expr:

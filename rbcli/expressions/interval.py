@@ -91,7 +91,9 @@ def _hull(parts: list[Interval]) -> Interval:
 
 
 def _times(left: Interval, right: Interval) -> Interval:
-    return _hull([(a * b, a * b) for a in left for b in right])
+    """An end of 0 times an infinite one is NaN, and lies between the other products."""
+    products = [a * b for a in left for b in right]
+    return reduce(np.fmin, products), reduce(np.fmax, products)
 
 
 def _reciprocal(part: Interval) -> Interval:

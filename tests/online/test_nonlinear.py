@@ -206,3 +206,13 @@ def test_natural_convection_from_the_ambient_on(law):
     answer = model.predict({"q": 2e4})
     exact = 20 + brentq(lambda t: 1000 - 5 * t - 1.4 * t**1.25, 0, 200)
     assert answer.certified[0] and answer.outputs["end"][0] == pytest.approx(exact, rel=2e-3)
+
+
+@pytest.mark.parametrize(
+    "law", ["abs(u - air)^0.25 * (air - u)", "-(abs(air - u) / 0.1)^(1/3) * (u - air) / 2"]
+)
+def test_a_long_fin_in_still_air_is_certified_down_to_the_ambient(law):
+    held = f'left.dirichlet = 80, top.flux = "1.4 * {law}"'
+    model = galerkin_model(bar("air = [0, 30]", "diffusion = 1e-4", held, 41), tol=1e-3)
+    answer = model.predict({"air": [5, 20]}, strict=True)
+    assert answer.proved.all() and answer.outputs["end"] == pytest.approx([5, 20], abs=0.01)
