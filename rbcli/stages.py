@@ -40,21 +40,8 @@ __all__ = [
     "train",
 ]
 
-_COMMANDS = (
-    "converge",
-    "eim",
-    "export",
-    "greedy",
-    "mesh",
-    "modes",
-    "pod",
-    "run",
-    "snapshots",
-    "status",
-    "train",
-)
 __getattr__ = lazy_names(
     __name__,
-    {name: f"pipeline.{name}" for name in _COMMANDS}
+    {name: f"pipeline.{name}" for name in __all__}
     | {"evaluate": "pipeline.eval", "Reporter": "progress", "Result": "result"},
 )

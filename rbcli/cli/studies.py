@@ -10,6 +10,7 @@ from rbcli.cli.options import argument, option
 from rbcli.cli.outcome import exit_if_short, reporting
 from rbcli.cli.terminal import as_json, printable, say, show
 from rbcli.errors import InputError
+from rbcli.files.figures import check_figure_path, write_figure
 from rbcli.progress import Reporter
 from rbcli.report import studies as views
 from rbcli.report.tables import Table
@@ -164,8 +165,7 @@ def _open(
 ) -> "Model":
     from rbcli.pipeline.predict import open_model
 
-    if figure and figure.suffix.lower() not in (".png", ".svg", ".pdf"):
-        raise InputError(f"--figure: cannot write {figure}.", "End it in .png, .svg or .pdf.")
+    check_figure_path("--figure", figure)
     return open_model(bundle, store, None, "galerkin", reporter)
 
 
@@ -201,6 +201,6 @@ def _conclude(
     if figure:
         from rbcli.report import study_figures
 
-        study_figures.save(draw(study_figures), figure)
+        write_figure(draw(study_figures), figure)
     if json:
         print(as_json(views.document(found) | {"files": [str(figure)] if figure else []}))

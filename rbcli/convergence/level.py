@@ -52,17 +52,6 @@ class Solution:
     dual: Callable[[Array], Array]
 
 
-class _FixedPoint(Gauge):
-    """Finding a point's cell takes as long as a solve, so it is done once."""
-
-    @cached_property
-    def _functional(self) -> Array:
-        return super().probe(self.layout.reference)
-
-    def probe(self, values: Columns) -> Array:
-        return self._functional
-
-
 @dataclass(eq=False)
 class Level:
     """`shape_error` is how far the first mesh's curved edges may be off the geometry, in radii."""
@@ -76,11 +65,7 @@ class Level:
 
     @cached_property
     def truth(self) -> Discretisation:
-        truth = Discretisation(self.problem, self.mesh, self.selections, self.offset)
-        for index, gauge in enumerate(truth.gauges):
-            if gauge.spec.kind is OutputKind.POINT and not gauge.moving:
-                truth.gauges[index] = _FixedPoint(gauge.spec, gauge.layout)
-        return truth
+        return Discretisation(self.problem, self.mesh, self.selections, self.offset)
 
     @cached_property
     def solver(self) -> Solver:
@@ -90,7 +75,7 @@ class Level:
     def shapes(self) -> list[Shape]:
         """The round ones, which new nodes follow."""
         shapes = table.shapes if (table := self.problem.document.mesh) else []
-        return [shape for shape in shapes if shape.disk or shape.ball or shape.cylinder]
+        return [shape for shape in shapes if shape.rounded]
 
     def refined(self, marked: Indices) -> tuple["Level", Descent]:
         old = replace(self.mesh, bulges=None) if self.shapes else self.mesh

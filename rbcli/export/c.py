@@ -15,7 +15,7 @@ from rbcli.export import stepping
 from rbcli.kernel.tape import SOURCE, Program, pooled
 from rbcli.online.batch import Method, Wish
 from rbcli.online.bundle import Bundle
-from rbcli.online.cautions import _WEAK
+from rbcli.online.cautions import least_alpha
 from rbcli.online.compiled import methods
 from rbcli.online.history import inputs_of
 from rbcli.online.tracing import Unserved, trace
@@ -128,10 +128,9 @@ def _program(bundle: Bundle, method: Method) -> Program:
     """The results are those of `enum result` in model.c.in."""
     traced, model = trace(bundle, method), bundle.model
     found, names = traced.found, [output.name for output in model.functionals.outputs]
-    estimator, holds = model.estimator, found.holds & (found.bound < np.inf)
-    is_held = estimator.coercivity.defects is not None or estimator.boundary_sums[-1]
-    if estimator.grain is None and not is_held and bundle.geometry():  # as in `cautions`
-        holds = holds & (found.alpha >= _WEAK)
+    holds = found.holds & (found.bound < np.inf)
+    if least := least_alpha(bundle):
+        holds = holds & (found.alpha >= least)
     return traced.inputs.program(
         *(traced.weights.inside, np.isfinite(found.coefficients).all(axis=1), holds),
         *(found.relative, found.bound, *(found.outputs.bounds[name] for name in names)),

@@ -20,7 +20,7 @@ from rbcli.online.bundle import Bundle
 from rbcli.online.galerkin import outer
 from rbcli.online.outputs import Outputs
 from rbcli.online.reduced import ReducedModel
-from rbcli.online.stepping import FIRST_STEP, KERNEL, growth_of, shift_of
+from rbcli.online.stepping import FIRST_STEP, KERNEL, growth_of, shift_of, stored_of
 from rbcli.online.tracing import Unserved, recording
 from rbcli.online.transient import needs_functionals
 from rbcli.parametric.clock import RATE, START, scheme, start_signal
@@ -55,20 +55,12 @@ def _record(bundle: Bundle) -> Program:
     values = {p.name: v for p, v in zip(own, given, strict=True)}
     values |= {clock.name: time, START: signal}
     weights, both = (stand_ins.weights(expansion, values | {RATE: s * one}, x) for s in (0, 1))
-    stored = replace(
-        both,
-        operator=both.operator - weights.operator,
-        load=0 * both.load,
-        output=both.output - weights.output,
-        eim_errors=both.eim_errors - weights.eim_errors,
-    )
-    inside: Any = np.column_stack([step > 0, *(p.contains(values[p.name]) for p in own)]).all(
-        axis=1
-    )
+    stored = stored_of(weights, both)
+    within = [step > 0, *(p.contains(values[p.name]) for p in own)]
+    inside: Any = np.column_stack(within).all(axis=1)
     if expansion.interpolated:
-        strayed = np.logical_or(
-            strayed, ~expansion.sampled(replace(weights, inside=np.zeros(1, bool)))
-        )
+        sampled = expansion.sampled(replace(weights, inside=np.zeros(1, bool)))
+        strayed = np.logical_or(strayed, ~sampled)
 
     moves = (n > 0) | (clock.initial is None)  # else the state starts from zero: u_0 is a load
     weights.load = np.where(moves, weights.load, 0)

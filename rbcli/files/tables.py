@@ -13,11 +13,8 @@ from rbcli.files.binary import NPY_MAGIC, ZIP_MAGIC, read_npy
 from rbcli.files.delimited import find_header, records
 from rbcli.files.headers import match_columns, name_extras
 from rbcli.files.numerals import NumberReader
-from rbcli.files.table_writer import write_table
 from rbcli.files.text import decode, reading
 from rbcli.files.units import not_converted, row_of_units, split_unit
-
-__all__ = ["Table", "read_table", "write_table"]
 
 _XLS_MAGIC = b"\xd0\xcf\x11\xe0"
 _WORKBOOKS = (".xlsx", ".xlsm", ".xlsb", ".xls", ".ods", ".numbers")

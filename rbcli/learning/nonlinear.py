@@ -63,10 +63,8 @@ def plan(
     assert model.nonlinear
     parameters, batch_size = model.expansion.parameters, settings.batch_size or 128
     inputs = parameters + [replace(p, log=not p.log) for p in parameters if p.high > 30 * p.low > 0]
-    count, rng = (
-        settings.samples or 100 * min(batch_size, 2048),
-        stream(settings.seed, "branch samples"),
-    )
+    count = settings.samples or 100 * min(batch_size, 2048)
+    rng = stream(settings.seed, "branch samples")
     parts = sampler.draw(count, rng), sampler.draw(2 * _VALIDATED, rng)[-_VALIDATED:]
     weights = Weights.joined([part.weights(model.expansion) for part in parts])
     newton, few = Newton(model.nonlinear, model.system), weights[-64:]
@@ -79,10 +77,8 @@ def plan(
     network = design.network(len(inputs), model.system.size, width, depth, settings)
     network.layers[-1][-1] = model.nonlinear.start / scale
     branch = LinearBranch(network, inputs, np.zeros(0), np.array([scale]))
-    features, rows = (
-        branch.features(weights.values, weights, rhs),
-        np.arange(len(weights), dtype=float),
-    )
+    features = branch.features(weights.values, weights, rhs)
+    rows = np.arange(len(weights), dtype=float)
     training, validation = (
         Samples([feature[part] for feature in features], [rows[part]])
         for part in (slice(count), slice(count, None))

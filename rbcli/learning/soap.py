@@ -42,10 +42,8 @@ class Soap:
             gradient, state = weights.grad, self.state[weights]
             if not state:
                 state["step"] = torch.zeros(())
-                state["mean"], state["square"] = (
-                    torch.zeros_like(weights),
-                    torch.zeros_like(weights),
-                )
+                state["mean"] = torch.zeros_like(weights)
+                state["square"] = torch.zeros_like(weights)
             step = int(state["step"].add_(1))
             self._follow(gradient, state, refresh=step % _REFRESH == 1)
             gradient = _rotated(gradient, state)

@@ -8,12 +8,10 @@ import numpy as np
 
 from rbcli.arrays import AnyArray, Indices
 from rbcli.errors import InputError
-from rbcli.mesh.gmsh_session import GmshUnavailable, check_node_count, running_gmsh
+from rbcli.mesh.gmsh_session import check_node_count, running_gmsh
 from rbcli.mesh.shape_model import SIDES, ShapeModel
 from rbcli.mesh.simplex import Group, Mesh
 from rbcli.problem.shapes import Shape
-
-__all__ = ["GmshUnavailable", "mesh_shapes", "structured_box"]
 
 Corner = Sequence[float] | AnyArray
 

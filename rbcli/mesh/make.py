@@ -4,7 +4,8 @@ from math import ceil, isfinite
 from pathlib import Path
 
 from rbcli.errors import InputError
-from rbcli.mesh.generate import GmshUnavailable, mesh_shapes, structured_box
+from rbcli.mesh.generate import mesh_shapes, structured_box
+from rbcli.mesh.gmsh_session import GmshUnavailable
 from rbcli.mesh.read import GEOMETRY_SUFFIXES, read_mesh
 from rbcli.mesh.rounds import bend_rounds
 from rbcli.mesh.simplex import Mesh
@@ -45,7 +46,7 @@ def make_mesh(
         mesh = read_mesh(folder / table.fallback, reporter.notice, None, table, has_thickness)
     except InputError as error:
         raise error.at("mesh.file" if table.file else "mesh") from error
-    rounds = [shape for shape in table.shapes if shape.disk or shape.ball or shape.cylinder]
+    rounds = [shape for shape in table.shapes if shape.rounded]
     if table.order == 2 and rounds:
         bend_rounds(mesh, rounds, reporter.notice)
     return mesh

@@ -9,7 +9,7 @@ import numpy as np
 from rbcli.arrays import AnyArray, Indices
 from rbcli.mesh.formats.raw import HEXA, PYRAMID, QUAD, TETRA, TRIANGLE, WEDGE, RawMesh
 from rbcli.mesh.positions import place
-from rbcli.mesh.simplex import Mesh
+from rbcli.mesh.simplex import Mesh, pair_keys, pairs_of
 from rbcli.parametric.elements import Element, edges
 
 # Of each kind of cell: its edges, and the counts of nodes with which it is of second order.
@@ -25,12 +25,6 @@ _STRAIGHT = 1e-4  # where no bulge is above this share of its edge, all are a fi
 _CRUSHED = 0.1  # of the straight cell's Jacobian
 
 
-def _keys(ends: AnyArray) -> AnyArray:
-    """A number for each edge (..., 2)."""
-    one, other = ends[..., 0].astype(np.int64), ends[..., 1]
-    return np.minimum(one, other) * 2**31 + np.maximum(one, other)
-
-
 class Grid:
     """The mesh's nodes, then at order 2 those on its edges. Node i is between `ends[i]`."""
 
@@ -40,7 +34,7 @@ class Grid:
         self.is_curved = order == 2 and mesh.bulges is not None
         self._edges = np.zeros(0, np.int64)
         if order == 2:
-            keys = _keys(mesh.cells[:, edges(mesh.dimension + 1)])
+            keys = pair_keys(mesh.cells[:, edges(mesh.dimension + 1)])
             self._edges, numbers = np.unique(keys, return_inverse=True)
             numbers = len(mesh.points) + numbers.reshape(keys.shape)
             self.points = mesh.points[self.ends].mean(axis=1)
@@ -51,7 +45,7 @@ class Grid:
     @cached_property
     def ends(self) -> AnyArray:
         own = np.arange(len(self.mesh.points))
-        return np.vstack([np.c_[own, own], np.column_stack(np.divmod(self._edges, 2**31))])
+        return np.vstack([np.c_[own, own], pairs_of(self._edges)])
 
     @property
     def place(self) -> tuple[AnyArray, AnyArray | None, int | None, AnyArray]:
@@ -62,7 +56,7 @@ class Grid:
         """The nodes on some of the mesh's cells, facets, edges or points."""
         if self.element.order == 1 or simplices.shape[1] == 1:
             return simplices
-        found = self._edges.searchsorted(_keys(simplices[:, edges(simplices.shape[1])]))
+        found = self._edges.searchsorted(pair_keys(simplices[:, edges(simplices.shape[1])]))
         return np.hstack([simplices, len(self.mesh.points) + found])
 
 
@@ -99,9 +93,9 @@ def bend(mesh: Mesh, ends: AnyArray, middles: AnyArray, notice: Callable[[str], 
     if not (shares > _STRAIGHT).any():
         return
     curved = shares > 1e-12  # a short edge left straight would be a kink, which a stress feels
-    known, first = np.unique(_keys(ends[curved]), return_index=True)
+    known, first = np.unique(pair_keys(ends[curved]), return_index=True)
     bulges = np.vstack([bulges[curved][first], np.zeros(mesh.dimension)])
-    keys = _keys(mesh.cells[:, edges(mesh.dimension + 1)])
+    keys = pair_keys(mesh.cells[:, edges(mesh.dimension + 1)])
     slots = np.where(np.isin(keys, known), known.searchsorted(keys), -1)
     near, eased = np.flatnonzero(slots.max(axis=1) >= 0), np.zeros(len(mesh.cells), bool)
     while (crushed := _crushed(mesh.points[mesh.cells[near]], bulges[slots[near]])).any():

@@ -13,10 +13,9 @@ import numpy as np
 
 from rbcli.arrays import AnyArray, Indices
 from rbcli.mesh.select import Selections
-from rbcli.mesh.simplex import Group, Mesh, linked
+from rbcli.mesh.simplex import Group, Mesh, linked, pair_keys, pairs_of
 from rbcli.parametric.elements import edges
 
-_BASE = 2**31
 _QUARTERS = [[0, 3, 4], [3, 1, 5], [4, 5, 2], [3, 5, 4]]  # of the corners, then the edges' middles
 
 
@@ -103,8 +102,7 @@ def _pairs(corners: int) -> AnyArray:
 
 def edge_keys(simplices: Indices) -> AnyArray:
     """A number for each edge, (simplices, edges)."""
-    one, other = (simplices[:, ends].astype(np.int64) for ends in _pairs(simplices.shape[1]).T)
-    return np.minimum(one, other) * _BASE + np.maximum(one, other)
+    return pair_keys(simplices[:, _pairs(simplices.shape[1])])
 
 
 class _Cuts:
@@ -114,7 +112,7 @@ class _Cuts:
         self.count = count = len(mesh.points)
         self.is_plane = mesh.dimension == 2
         keys, slots = np.unique(edge_keys(mesh.cells), return_inverse=True)
-        slots, ends = slots.reshape(len(mesh.cells), -1), np.column_stack(np.divmod(keys, _BASE))
+        slots, ends = slots.reshape(len(mesh.cells), -1), pairs_of(keys)
         twins = np.zeros((2, 0), int)
         for sides in contacts:
             both = [np.searchsorted(keys, edge_keys(sides[:, side])).ravel() for side in (0, 1)]

@@ -13,7 +13,8 @@ from rbcli.mesh.positions import place
 from rbcli.mesh.rows import rows_in
 from rbcli.mesh.selector import Selector, named
 from rbcli.mesh.simplex import Mesh
-from rbcli.problem.model import Part, Problem
+from rbcli.problem.model import Problem
+from rbcli.problem.parts import Part
 
 
 @dataclass

@@ -13,7 +13,7 @@ from rbcli.expressions.tree import COORDINATES, Expr, subtract
 from rbcli.mesh.rows import rows_in
 from rbcli.mesh.simplex import Group, Mesh
 from rbcli.parametric.elements import edges
-from rbcli.problem.model import Part
+from rbcli.problem.parts import Part
 
 
 def named(wanted: int | str, groups: list[Group]) -> AnyArray:

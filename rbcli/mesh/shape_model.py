@@ -89,7 +89,7 @@ class ShapeModel:
         return mesh
 
     def _generate(self, size: float, estimated_nodes: float) -> None:
-        rounds = [shape.disk or shape.ball or shape.cylinder for shape in self.shapes]
+        rounds = [shape.rounded for shape in self.shapes]
         has_small_circle = any(2 * pi * r.radius < EDGES_PER_CIRCLE * size for r in rounds if r)
         options = {
             "MeshSizeMax": size / self.scale,

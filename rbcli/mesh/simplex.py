@@ -112,3 +112,13 @@ def twin_facets(cells: Indices) -> tuple[AnyArray, AnyArray]:
     twins = np.full(len(facets), -1)
     twins[one], twins[other] = other, one
     return facets, twins
+
+
+def pair_keys(ends: AnyArray) -> AnyArray:
+    """A number for each pair of nodes (..., 2), whichever comes first."""
+    one, other = ends[..., 0].astype(np.int64), ends[..., 1]
+    return np.minimum(one, other) * 2**31 + np.maximum(one, other)
+
+
+def pairs_of(keys: AnyArray) -> AnyArray:
+    return np.column_stack(np.divmod(keys, 2**31))

@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 from xml.etree import ElementTree
 from xml.etree.ElementTree import Element, SubElement
 
@@ -24,6 +24,14 @@ _CELLS = {
     10: ("tetra10", "Tetrahedron_10", "XYZ"),
 }
 _SQUARE = [0, 3, 5, 3, 1, 4, 5, 4, 2]  # XDMF and VTK disagree on the order of six components
+
+
+class _Series(NamedTuple):
+    points: AnyArray
+    cells: Indices
+    size: int
+    batches: Iterable[Named]
+    times: AnyArray | None
 
 
 def check_fields_path(path: Path) -> None:
@@ -53,7 +61,7 @@ def write_fields(
     """
     check_fields_path(path)
     write = {".h5": _write_h5, ".vtu": _write_vtu, ".xdmf": _write_xdmf}[path.suffix.lower()]
-    return write(path, points, cells, count, _counted(batches, count), times)
+    return write(path, _Series(points, cells, count, _counted(batches, count), times))
 
 
 def _counted(batches: Iterable[Batch], count: int) -> Iterator[Named]:
@@ -97,14 +105,8 @@ def _write_xml(path: Path, root: Element) -> None:
         ElementTree.ElementTree(root).write(temporary, encoding="utf-8", xml_declaration=True)
 
 
-def _write_h5(
-    path: Path,
-    points: AnyArray,
-    cells: Indices,
-    count: int,
-    batches: Iterable[Named],
-    times: AnyArray | None,
-) -> list[Path]:
+def _write_h5(path: Path, series: _Series) -> list[Path]:
+    points, cells, count, batches, times = series
     with _new_h5(path) as file:
         file["cells"] = cells
         if times is not None:
@@ -124,16 +126,10 @@ def _write_h5(
     return [path]
 
 
-def _write_vtu(
-    path: Path,
-    points: AnyArray,
-    cells: Indices,
-    count: int,
-    batches: Iterable[Named],
-    times: AnyArray | None,
-) -> list[Path]:
+def _write_vtu(path: Path, series: _Series) -> list[Path]:
     import meshio
 
+    points, cells, count, batches, times = series
     blocks = [(_CELLS[cells.shape[1]][0], cells)]
     digits = max(4, len(str(count - 1)))
     root = Element("VTKFile", type="Collection", version="0.1")
@@ -150,14 +146,8 @@ def _write_vtu(
     return [path.with_suffix(".pvd"), *files]
 
 
-def _write_xdmf(
-    path: Path,
-    points: AnyArray,
-    cells: Indices,
-    count: int,
-    batches: Iterable[Named],
-    times: AnyArray | None,
-) -> list[Path]:
+def _write_xdmf(path: Path, series: _Series) -> list[Path]:
+    points, cells, count, batches, times = series
     # The usual name, with .h5 in place of .xdmf, may be that of the user's model.
     heavy = path.with_name(f"{path.name.replace(':', '_')}.h5")
     root = Element("Xdmf", Version="3.0")

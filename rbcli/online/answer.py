@@ -86,10 +86,8 @@ class Answer:
         geometry, chosen = self._bundle.geometry(), np.arange(len(self))[rows]
         if geometry is None or geometry.solid is None:
             raise InputError("Only elasticity has stresses.", "Use fields().")
-        u, values = (
-            self.fields(rows).reshape(chosen.size, -1),
-            take(self.parameters, chosen.ravel()),
-        )
+        u = self.fields(rows).reshape(chosen.size, -1)
+        values = take(self.parameters, chosen.ravel())
         mapping = self._bundle.model.expansion.mapping
         found = geometry.solid.stresses(geometry.points, geometry.cells, mapping, values, u)
         return found if chosen.ndim else found[0]

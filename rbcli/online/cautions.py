@@ -6,7 +6,12 @@ from rbcli.online.batch import Solved
 from rbcli.online.bundle import Bundle
 from rbcli.parametric.variables import Columns, describe
 
-_WEAK = 1e-3  # alpha, under which format 1 did not cover rounding without a Dirichlet boundary
+
+def least_alpha(bundle: Bundle) -> float:
+    """Under this, format 1 does not cover rounding where no Dirichlet boundary holds u."""
+    estimator = bundle.model.estimator
+    is_held = estimator.coercivity.defects is not None or estimator.boundary_sums[-1]
+    return 1e-3 if estimator.grain is None and not is_held and bundle.geometry() else 0
 
 
 def cautions(bundle: Bundle, values: Columns, found: Solved) -> list[str]:
@@ -15,9 +20,8 @@ def cautions(bundle: Bundle, values: Columns, found: Solved) -> list[str]:
     cause = "the operator has no positive coercivity bound there"
     if model.estimator.grain is None:
         remedy = "build the model again from its problem file"
-        is_imported = model.estimator.coercivity.defects is not None
-        if not (is_imported or model.estimator.boundary_sums[-1]) and bundle.geometry():
-            found.withdraw(found.alpha < _WEAK)
+        if least := least_alpha(bundle):
+            found.withdraw(found.alpha < least)
             notices.append(
                 "This model is of format 1, whose bounds do not cover rounding where cooling is "
                 f"very weak: {remedy}."

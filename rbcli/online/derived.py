@@ -62,7 +62,13 @@ def carried(
 ) -> tuple[Array, Array]:
     """The formula's value, and how far it can be off while each output is within its bound."""
     value = compiled(formula).columns(parameters | values, count)[:, 0]
+    return value, spread(formula, value, parameters, values, bounds)
+
+
+def spread(
+    formula: Expr, value: Array, parameters: Columns, values: Columns, bounds: Columns
+) -> Array:
     box = {name: (column, column) for name, column in parameters.items()}
     box |= {name: (values[name] - bounds[name], values[name] + bounds[name]) for name in values}
     low, high = enclose(formula, box)
-    return value, np.maximum(high - value, value - low)
+    return np.maximum(high - value, value - low)

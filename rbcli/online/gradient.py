@@ -115,7 +115,8 @@ class _Search(Locator):
 
     def locate(self, mapping: list[Expr], values: Columns, count: int) -> tuple[Any, Array]:
         rows = (take(values, slice(row, row + 1)) for row in range(count))
-        return slice(None), np.concatenate([stand_ins._shares(self, mapping, r) for r in rows])
+        shares = [stand_ins.hat_functions(self, mapping, row) for row in rows]
+        return slice(None), np.concatenate(shares)
 
 
 @np.errstate(all="ignore")

@@ -34,11 +34,9 @@ class NewData:
         geometry, full = bundle.geometry(), bundle.full()
         assert bundle.family and geometry and full
         self.full, self.projection = full, bundle.family.projection()
-        self.family, self.expansion, self.points = (
-            bundle.family,
-            bundle.model.expansion,
-            geometry.points,
-        )
+        self.family = bundle.family
+        self.expansion = bundle.model.expansion
+        self.points = geometry.points
         self.data = {datum.key: datum for datum in self.family.data() if datum.can_be_given}
         self.assembler = DataAssembler(self.family.data(), self.points, self.expansion.mapping)
 

@@ -17,7 +17,8 @@ from rbcli.parametric.laws import Law
 from rbcli.solvers.unknowns import EPSILON
 
 _LENGTHS = (2.5, 0.3, 0.02)  # of Newton's step, that a damped one tries beside the whole
-_STEPS, _TOLERANCE = 60, 1e-7  # what a last step of this size leaves is its square
+NEWTON_STEPS = 60
+_TOLERANCE = 1e-7  # what a last step of this size leaves is its square
 _UNSEEN = 0.9  # of the least slope at the points, for the points in between
 
 
@@ -113,7 +114,7 @@ class Newton:
         c = self.first_guess(rhs) if guess is None else guess
         result, rows = np.full(rhs.shape, np.nan), np.arange(len(rhs))
         residual = self.residual(weights, rhs, c)
-        for _ in range(_STEPS):
+        for _ in range(NEWTON_STEPS):
             c, residual, is_last = self.damped(weights[rows], rhs[rows], c, residual)
             result[rows[is_last]] = c[is_last]
             going = ~is_last & np.isfinite(c).all(axis=1)

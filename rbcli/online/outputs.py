@@ -8,7 +8,7 @@ from rbcli.arrays import Array, Indices
 from rbcli.expressions.tree import Expr
 from rbcli.online.certificate import Certificate
 from rbcli.online.derived import Peak, carried
-from rbcli.online.dual import Correction, Dual, compliant
+from rbcli.online.dual import Dual, compliant
 from rbcli.online.galerkin import ReducedSystem, dots, norms
 from rbcli.online.residual import EimShare
 from rbcli.online.state import State
@@ -141,7 +141,14 @@ class Functionals:
     ) -> tuple[Array, Array]:
         """l(u) with |l|' |e|; or l(u) + r(z) with |r_dual|' |e|, whichever bound is less."""
         value, bound = functional.value, functional.norm * certificate.from_residual
-        correction = self._correction(index, functional, state, certificate, context)
+        output, correction = self.outputs[index], None
+        if self.duals and (dual := self.duals[index]):
+            correction = dual.correction(state, functional.factors, functional.true)
+        elif self.compliance[output.start] and output.stop == output.start + 1 and not state.full:
+            multiple = functional.factors[:, 0] * self.compliance[output.start]
+            multiple = multiple / state.weights.load[:, 0]
+            residual = certificate.residual + certificate.unseen
+            correction = compliant(state, context.system, multiple, residual)
         if correction:
             left = correction.residual * certificate.from_residual
             left += certificate.unseen * correction.size
@@ -153,23 +160,6 @@ class Functionals:
         if self.duals is None:
             return value, bound + np.abs(functional.lost)
         return value + functional.lost, bound
-
-    def _correction(
-        self,
-        index: int,
-        functional: _Functional,
-        state: State,
-        certificate: Certificate,
-        context: Context,
-    ) -> Correction | None:
-        output = self.outputs[index]
-        if self.duals and (dual := self.duals[index]):
-            return dual.correction(state, functional.factors, functional.true)
-        if self.compliance[output.start] and output.stop == output.start + 1 and not state.full:
-            multiple = functional.factors[:, 0] * self.compliance[output.start]
-            residual = certificate.residual + certificate.unseen
-            return compliant(state, context.system, multiple / state.weights.load[:, 0], residual)
-        return None
 
     def _functional(self, output: Output, state: State, context: Context) -> _Functional:
         weights, whole, full = state.weights, state.whole, state.full

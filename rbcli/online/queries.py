@@ -85,6 +85,12 @@ def inside_ranges(parameters: Sequence[Variable], values: Columns, count: int) -
     return inside
 
 
+def require_inside(parameters: Sequence[Variable], values: Columns) -> None:
+    """For one query, where there is no extrapolating."""
+    if not inside_ranges(parameters, values, 1)[0]:
+        raise InputError(out_of_range(parameters, values, 0).cause, "Use a value in it.")
+
+
 def out_of_range(parameters: Sequence[Variable], values: Columns, row: int) -> InputError:
     p = next(p for p in parameters if not p.contains(values[p.name][row]))
     return InputError(

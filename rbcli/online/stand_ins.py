@@ -8,15 +8,13 @@ import numpy as np
 
 from rbcli.arrays import Array
 from rbcli.expressions.evaluate import compiled, evaluate
-from rbcli.expressions.interval import enclose
 from rbcli.expressions.tree import COORDINATES, Expr
 from rbcli.kernel.tape import TILE
 from rbcli.kernel.traced import Traced
 from rbcli.online.certificate import Certificate
-from rbcli.online.derived import Peak
+from rbcli.online.derived import Peak, spread
 from rbcli.online.galerkin import ReducedSystem
-from rbcli.online.nonlinear import _STEPS as NEWTON_STEPS
-from rbcli.online.nonlinear import Newton
+from rbcli.online.nonlinear import NEWTON_STEPS, Newton
 from rbcli.online.outputs import ROUNDING, Functionals, Outputs
 from rbcli.online.reduced import ReducedModel
 from rbcli.online.state import State
@@ -124,7 +122,7 @@ def functionals(model: ReducedModel, weights: Weights) -> Functionals:
     kept = [index for index, output in enumerate(given.outputs) if not output.formula]
     for output in (given.outputs[index] for index in kept):
         if output.locator:
-            shares = _shares(output.locator, model.expansion.mapping, weights.values)
+            shares = hat_functions(output.locator, model.expansion.mapping, weights.values)
             output = replace(output, locator=None, first_weight=weights.output.shape[1])
             weights.output = np.hstack([weights.output, shares])
         outputs.append(replace(output, supply=output.supply and _Supply(output.supply.affine)))
@@ -140,7 +138,7 @@ def functionals(model: ReducedModel, weights: Weights) -> Functionals:
     )
 
 
-def _shares(locator: Locator, mapping: list[Expr], values: Columns) -> Array:
+def hat_functions(locator: Locator, mapping: list[Expr], values: Columns) -> Array:
     """Each node's hat function at the point (1, nodes), from a search of all the cells."""
     spread = {name: column[:, None] for name, column in values.items()}
     axes: list[Any] = list(locator.points.T[:, None])
@@ -177,15 +175,8 @@ def add_formulas(outputs: list[Output], parameters: Columns, found: Outputs) -> 
     values, bounds = found.values, found.bounds
     for output in outputs:
         if formula := output.formula:
-            used = [name for name in values if name in formula.names]
-            value = np.reshape(evaluate(formula, parameters | {n: values[n] for n in used}), 1)
-            box = {name: (column, column) for name, column in parameters.items()}
-            box |= {
-                name: (values[name] - bounds[name], values[name] + bounds[name]) for name in used
-            }
-            low, high = enclose(formula, box)
-            bound = np.maximum(high - value, value - low) + ROUNDING * np.abs(value)
-            values[output.name], bounds[output.name] = (
-                value,
-                np.where(np.isnan(bound), np.inf, bound),
-            )
+            used = {name: values[name] for name in values if name in formula.names}
+            value = np.reshape(evaluate(formula, parameters | used), 1)
+            bound = spread(formula, value, parameters, used, bounds) + ROUNDING * np.abs(value)
+            values[output.name] = value
+            bounds[output.name] = np.where(np.isnan(bound), np.inf, bound)

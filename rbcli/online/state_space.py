@@ -37,8 +37,7 @@ def state_space(model: ReducedModel, values: Columns) -> StateSpace:
     queries.require(fixed, values)
     if queries.common_length(values) != 1:
         raise InputError("A state space is for one set of parameters.", "Give each one number.")
-    if not queries.inside_ranges(fixed, values, 1)[0]:
-        raise InputError(queries.out_of_range(fixed, values, 0).cause, "Use a value in it.")
+    queries.require_inside(fixed, values)
     values = values | {name: np.zeros(1) for name in inputs}
     modes, size = Modes.of(model, values), model.system.size
     weights = _unit_inputs(model, values, inputs)

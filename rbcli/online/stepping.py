@@ -33,6 +33,17 @@ def growth_of(model: ReducedModel, shifted: Array) -> Array:
     return 1 + shifted if model.symmetric else 1 / np.maximum(1 - 5 * shifted, 0)
 
 
+def stored_of(steady: Weights, both: Weights) -> Weights:
+    """The weights of M(k), from those of A(k) and of A(k) + M(k)."""
+    return replace(
+        both,
+        operator=both.operator - steady.operator,
+        load=0 * both.load,
+        output=both.output - steady.output,
+        eim_errors=both.eim_errors - steady.eim_errors,
+    )
+
+
 @dataclass
 class Modes:
     """One query's system as mu_i dy_i/dt + a_i y_i = f_i, with c = `vectors` y.
@@ -54,12 +65,7 @@ class Modes:
         assert clock
         values = values | {clock.name: 0 * one, START: 0 * one}
         steady, both = (model.expansion.weights(values | {RATE: s * one}, 1) for s in (0, 1))
-        stored = replace(
-            both,
-            operator=both.operator - steady.operator,
-            output=both.output - steady.output,
-            eim_errors=both.eim_errors - steady.eim_errors,
-        )
+        stored = stored_of(steady, both)
         blocks = model.system.operator
         stiffness, mass = (np.tensordot(w.operator[0], blocks, 1) for w in (steady, stored))
         skew = (stiffness - stiffness.T) / 2
@@ -106,11 +112,9 @@ class Stepper:
         clock = model.expansion.clock
         assert clock
         self.model, self.values, self.history, self.times = model, values, history, times
-        self.clock, self.step, self.modes = (
-            clock,
-            times[1],
-            Modes.of(model, values | history.at(times[:1], times[1])),
-        )
+        self.clock = clock
+        self.step = times[1]
+        self.modes = Modes.of(model, values | history.at(times[:1], times[1]))
         self.summed = np.inf
 
     def weights(self, steps: Indices) -> Weights:
@@ -227,7 +231,6 @@ class _Residual:
     def __call__(self, weights: Weights, whole: Array, change: Array, sizes: Array) -> Array:
         """`sizes` are those of the terms of `change`, before they cancel."""
         estimator, stored = self.estimator, self.stored[np.zeros(len(whole), int)]
-        stored.load = 0 * stored.load
         found = norms(np.hstack([weights.load, whole, change]) @ self.matrix)
         found += estimator.rounding(weights, whole) + estimator.rounding(stored, sizes)
         if estimator.eim:

@@ -187,10 +187,8 @@ def _answer(
                 start = readings.initial_field(bundle, initial, weights)
                 found = readings.read_initial(bundle, start, weights)
                 for name in names:
-                    outputs[name][row, 0], bounds[name][row, 0] = (
-                        found.values[name][0],
-                        found.bounds[name][0],
-                    )
+                    outputs[name][row, 0] = found.values[name][0]
+                    bounds[name][row, 0] = found.bounds[name][0]
             later = whole[not chunk.rows.start :]
             energy = estimator.lifting_limits(later[:, :liftings])[0]
             size += step * (energy @ energy + dots(later[:, liftings:], later[:, liftings:]).sum())

@@ -29,6 +29,7 @@ _ORBITS: dict[int, list[tuple[list[float], float]]] = {
         ([0.04550370412564965] * 2 + [0.45449629587435035], 0.04254602077708147),
     ],
 }
+QUARTERS = [[0, 3, 5], [3, 1, 4], [5, 4, 2], [3, 4, 5]]  # a quadratic triangle as four flat ones
 
 
 class Rule(NamedTuple):

@@ -188,10 +188,8 @@ class Stress:
         if self.sign:
             sites, margins = self.sign * sites, np.sqrt(squares) * energy[:, None]
             peak = sites.max(axis=1)[:, None]
-            above, below = (
-                (sites - peak + margins).max(axis=1),
-                (peak - sites + margins).min(axis=1),
-            )
+            above = (sites - peak + margins).max(axis=1)
+            below = (peak - sites + margins).min(axis=1)
             return self.sign * peak[:, 0], np.maximum(above, below)
         weights = np.hstack([share + np.zeros((len(sites), 1)) for share in shares])
         whole = weights.sum(axis=1) if self.mean else 1.0

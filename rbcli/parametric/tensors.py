@@ -1,5 +1,7 @@
 """Fields of small symmetric matrices, stored row by row as (components, ...)."""
 
+from math import isqrt
+
 import numpy as np
 
 from rbcli.arrays import Array
@@ -7,7 +9,7 @@ from rbcli.arrays import Array
 
 def as_matrices(field: Array) -> Array:
     """(components, ...) to (..., size, size)."""
-    size = round(len(field) ** 0.5)
+    size = isqrt(len(field))
     return np.moveaxis(field, 0, -1).reshape(*field.shape[1:], size, size)
 
 
@@ -24,7 +26,7 @@ def eigenvalue_ends(field: Array) -> tuple[Array, Array]:
 
 def spectra_beside(fields: Array, base: Array) -> tuple[Array, Array]:
     """For each field, the ends of its spectrum beside `base` over all points."""
-    size = round(len(base) ** 0.5)
+    size = isqrt(len(base))
     root = np.ascontiguousarray(
         np.linalg.inv(np.linalg.cholesky(as_matrices(base))).transpose(1, 2, 0)
     )

@@ -92,6 +92,11 @@ def describe(columns: Mapping[str, Array], row: int) -> str:
     return ", ".join(f"{name} = {column[row]:.6g}" for name, column in shown.items()) or "any k"
 
 
+def at_sample(columns: Mapping[str, Array], row: int, words: str = "at") -> str:
+    """A clause for a message, which is empty if nothing varies."""
+    return f" {words} {describe(columns, row)}" if columns else ""
+
+
 def batches(count: int, size: float) -> list[slice]:
     step = max(1, int(size))
     return [slice(start, min(start + step, count)) for start in range(0, count, step)]

@@ -13,7 +13,7 @@ from rbcli.arrays import Array, Indices
 from rbcli.errors import InputError
 from rbcli.expressions.tree import ZERO, Expr, apply, multiply, number, subtract
 from rbcli.physics import diffusion
-from rbcli.problem.model import Part, Stack, Velocity
+from rbcli.problem.parts import Part, Stack, Velocity
 from rbcli.problem.table import Table
 
 REACTION_LOSS = 0.25  # tau (F . grad v + r v, F . grad v) >= -r v^2 / 4, as long as tau r <= 1

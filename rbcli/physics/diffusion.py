@@ -1,6 +1,7 @@
 """capacity du/dtime - div(diffusion grad u) + reaction u = source, with boundaries and contacts."""
 
 from dataclasses import replace
+from math import isqrt
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -17,7 +18,8 @@ from rbcli.parametric.tensors import eigenvalue_ends
 from rbcli.parametric.variables import cover, stream
 from rbcli.problem import schema
 from rbcli.problem.forms import Form, Refuse
-from rbcli.problem.model import Part, Problem, Stack
+from rbcli.problem.model import Problem
+from rbcli.problem.parts import Part, Stack
 from rbcli.problem.shapes import Number
 from rbcli.problem.table import Formula, Table
 
@@ -104,7 +106,7 @@ def supply(v: Any, f: Array) -> Array:
 
 
 def positive_definite(field: Array, refuse: Refuse) -> None:
-    size = round(field.shape[1] ** 0.5)
+    size = isqrt(field.shape[1])
     square = field.reshape(len(field), size, size, -1)
     skew = np.abs(square - square.swapaxes(1, 2)).max(axis=(1, 2))
     refuse(skew > 1e-10 * np.abs(field).max(axis=1), "is not symmetric", "Mirror its entries.")

@@ -20,8 +20,9 @@ from rbcli.parametric.stress import COMPONENTS, VON_MISES, Material
 from rbcli.physics.diffusion import EXCHANGE, SUPPLY
 from rbcli.problem import mesh_table, outputs, schema
 from rbcli.problem.forms import Form, Refuse
-from rbcli.problem.model import Part, Problem, Stack
+from rbcli.problem.model import Problem
 from rbcli.problem.outputs import OutputKind, OutputSpec
+from rbcli.problem.parts import Part, Stack
 from rbcli.problem.table import Formula, Table
 
 MATERIAL = ("young", "poisson", "thermal_strain")

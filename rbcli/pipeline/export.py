@@ -76,7 +76,7 @@ def _describe(workspace: Workspace, bundle: Bundle) -> dict[str, object]:
         "size": model.system.size,
         "max_bound": trunk.summary["max_bound"],
         "weights": bundle.branch.weight_count if bundle.branch else 0,
-        "nodes": bundle.basis().shape[1],
+        "nodes": len(mesh.points) if (mesh := bundle.geometry()) else bundle.basis().shape[1],
         "parameters": {p.name: [p.low, p.high] for p in model.expansion.own_parameters},
         "outputs": [output.name for output in model.functionals.outputs],
         "eim_share": "estimated" if model.expansion.is_estimated else None,

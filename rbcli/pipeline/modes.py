@@ -45,11 +45,9 @@ def build_modes(workspace: Workspace, flags: Mapping[str, Any]) -> Result:
     truth = systems.discretisation(workspace)
     stacks = dict(zip(problem.stacks, workspace.setup.stacks(), strict=True))
     count = max([settings.samples, *map(len, stacks.values())])
-    space, variables, rng = (
-        truth.space,
-        problem.parameters + problem.data,
-        stream(settings.seed, "modes"),
-    )
+    space = truth.space
+    variables = problem.parameters + problem.data
+    rng = stream(settings.seed, "modes")
     require_memory(count * space.dofs, f"{count:,} load samples", "Use fewer --samples.")
     values = draw(variables, count, rng, True) if settings.uniform else cover(variables, count, rng)
     solver = space.solver(settings.solver)

@@ -11,7 +11,7 @@ import numpy as np
 from rbcli.arrays import Indices
 from rbcli.errors import InputError
 from rbcli.files.atomic import replacing
-from rbcli.files.tables import write_table
+from rbcli.files.table_writer import write_table
 from rbcli.online import queries
 from rbcli.online.answer import Answer
 from rbcli.online.model import Model, load
@@ -170,8 +170,6 @@ def save(model: Model, request: Request, answers: list[Answer], files: Files) ->
         )
         count, times = sum(map(len, answers)), answers[0].times
         if isinstance(first := answers[0], TransientAnswer) and times is not None:
-            if count > 1:
-                raise InputError("--fields: a series in time is of one query.", "Use --set.")
             count, moved = len(times), first.points() if moves else None
             parts = (
                 (u, None if moved is None else moved.repeat(len(u), 0)) for u in first.series(0)

@@ -96,10 +96,8 @@ def ensure_mesh(workspace: Workspace, source: Source, size: float | None) -> Res
     if changed and is_another(workspace.folder, setup, source.name, place):
         return build_mesh(workspace, source, flags)
     if size in (None, earlier.size) and then == now:
-        flags, kept = (
-            earlier,
-            earlier.model_dump(exclude_none=True, exclude={"size"} if size else None),
-        )
+        flags = earlier
+        kept = earlier.model_dump(exclude_none=True, exclude={"size"} if size else None)
         if kept:
             given = " ".join(f"--{key.replace('_', '-')} {value:g}" for key, value in kept.items())
             workspace.reporter.notice(f"Keeping the mesh's {given}; `rbdo mesh` resets it.")

@@ -81,7 +81,7 @@ def build_snapshots(
 
     summary = {
         "samples": queries.count,
-        "nodes": nodes,
+        "nodes": workspace.artifact("mesh").header.summary.get("nodes", nodes),
         "truth_solves": queries.count - resumed,
         "resumed": resumed,
     }

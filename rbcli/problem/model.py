@@ -1,6 +1,5 @@
 """A problem file with its names resolved and its expressions parsed."""
 
-from dataclasses import dataclass, field
 from math import sqrt
 from typing import Any, ClassVar
 
@@ -14,44 +13,9 @@ from rbcli.parametric.variables import Variable
 from rbcli.problem import schema
 from rbcli.problem.forms import Form
 from rbcli.problem.outputs import OutputKind, OutputSpec, OutputTable
+from rbcli.problem.parts import Part, Stack, Velocity
 
 _RESULT_COLUMNS = ("error_bound", "relative_error_bound", "certified", "method", "eim_share")
-
-
-@dataclass
-class Stack:
-    """The user's own representative fields, in place of a formula."""
-
-    path: str
-    field: str | None
-
-
-@dataclass
-class Velocity:
-    """A formula for each component; or one, which multiplies the field in a `file`."""
-
-    entries: list[Expr]
-    file: Stack | None = None
-
-
-@dataclass
-class Part:
-    """The domain, a region, a boundary, a contact or a source, with what is prescribed there.
-
-    `key` is its table, and `values` is by the key within it, such as `robin.value`: one
-    formula, or a matrix row by row. A contact's `groups` are its two sides. A support
-    `may_be_thin`: lines or points, in place of facets.
-    """
-
-    key: str
-    name: str
-    groups: list[int | str]
-    where: Expr | None
-    values: dict[str, list[Expr] | Stack]
-    thickness: Expr | None = None
-    point: list[Expr] = field(default_factory=list)
-    velocity: Velocity | None = None
-    may_be_thin: bool = False
 
 
 class Problem:

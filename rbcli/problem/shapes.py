@@ -3,9 +3,10 @@
 from typing import Annotated, Any, Self
 
 import numpy as np
-from pydantic import BaseModel, ConfigDict, Field, field_validator, model_validator
+from pydantic import Field, field_validator, model_validator
 
 from rbcli.arrays import Array, Mask
+from rbcli.problem.table import Table
 
 KINDS = {"disk": 2, "rectangle": 2, "polygon": 2, "ball": 3, "cuboid": 3, "cylinder": 3}
 MAX_POLYGON_POINTS = 10_000
@@ -16,11 +17,7 @@ Point2 = tuple[Number, Number]
 Point3 = tuple[Number, Number, Number]
 
 
-class _Table(BaseModel):
-    model_config = ConfigDict(extra="forbid")
-
-
-class _Round(_Table):
+class _Round(Table):
     radius: Radius
 
     @model_validator(mode="before")
@@ -37,7 +34,7 @@ class Ball(_Round):
     center: Point3
 
 
-class Cylinder(_Table):
+class Cylinder(Table):
     """`base` is the centre of one end, and `axis` leads from there to the centre of the other."""
 
     base: Point3
@@ -57,7 +54,7 @@ class Cylinder(_Table):
         return axis
 
 
-class Shape(_Table):
+class Shape(Table):
     """One shape. A rectangle or cuboid is held as its lowest and its highest corner."""
 
     name: Annotated[str, Field(min_length=1)] | None = None
@@ -76,6 +73,10 @@ class Shape(_Table):
     @property
     def dimension(self) -> int:
         return KINDS[self.kind]
+
+    @property
+    def rounded(self) -> Disk | Ball | Cylinder | None:
+        return self.disk or self.ball or self.cylinder
 
     @property
     def bounds(self) -> Array:

@@ -21,10 +21,10 @@ class Chart:
     lines: dict[str, tuple[AnyArray, Array]]
 
 
-def _grid(count: int) -> tuple[Figure, list[Any]]:
-    columns = 2 if count == 4 else min(count, 3)
+def panels(count: int, columns: int = 0, height: float = 3.7) -> tuple[Figure, list[Any]]:
+    columns = columns or (2 if count == 4 else min(count, 3))
     rows = -(-count // columns)
-    figure = Figure((max(5.5, 4.2 * columns), 3.7 * rows), layout="constrained")
+    figure = Figure((max(5.5, 4.2 * columns), height * rows), layout="constrained")
     found = [figure.add_subplot(rows, columns, index + 1) for index in range(count)]
     for axes in found:
         axes.grid(alpha=0.3)
@@ -40,7 +40,7 @@ def _say_empty(axes: Any, words: str) -> None:
 
 
 def semilog_figure(charts: list[Chart]) -> Figure:
-    figure, grid = _grid(len(charts))
+    figure, grid = panels(len(charts))
     for axes, chart in zip(grid, charts, strict=True):
         axes.set(title=label(chart.title), xlabel=chart.x_label, ylabel=chart.y_label)
         axes.xaxis.set_major_locator(MaxNLocator(6, integer=True, min_n_ticks=1))
@@ -58,7 +58,7 @@ def semilog_figure(charts: list[Chart]) -> Figure:
 
 def bound_figure(models: dict[str, tuple[AnyArray, Array]]) -> Figure:
     """For each model, the relative error in energy and its bound, one point a sample."""
-    figure, grid = _grid(len(models))
+    figure, grid = panels(len(models))
     for axes, (name, (error, bound)) in zip(grid, models.items(), strict=True):
         axes.set(
             title=name,

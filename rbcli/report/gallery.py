@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from rbcli.errors import ArtifactError, InputError
 from rbcli.evaluation.histories import unseen
 from rbcli.expressions.parse import suggestion
-from rbcli.files.atomic import replacing
+from rbcli.files.figures import FORMATS, write_figure
 from rbcli.mesh.quadratic import Grid
 from rbcli.online import queries, transient
 from rbcli.parametric.pullback import move
@@ -35,7 +35,6 @@ from rbcli.workspace.folder import StorePath, Workspace, opened
 
 Figures = Iterator[tuple[str, Figure]]
 KINDS = ("mesh", "field", "modes", "decay", "loss", "bound")
-FORMATS = ("png", "svg", "pdf")
 _MODES = 6
 _NEEDS = {"mesh": "mesh", "loss": "train-rb-deeponet", "bound": "eval"}
 
@@ -81,15 +80,8 @@ class Gallery:
         samples, variables = bench.source.draw(1, 0, False), bench.source.variables
         if self.values:
             given = queries.columns(self.values, {v.name: v for v in variables})
-            samples[0].values, parameters = (
-                reference_of(variables) | given,
-                bench.source.expansion.parameters,
-            )
-            if not queries.inside_ranges(parameters, samples[0].values, 1)[0]:
-                raise InputError(
-                    queries.out_of_range(parameters, samples[0].values, 0).cause,
-                    "Use a value in it.",
-                )
+            samples[0].values = reference_of(variables) | given
+            queries.require_inside(bench.source.expansion.parameters, samples[0].values)
         cases, batch = bench.source.cases(samples, slice(0, 1))
         offset, centred = cases.weights.offset[0], bench.job.snapshots.system.space.centred
         truth, found = centred(bench.job(cases).exact[0]) + offset, []
@@ -243,9 +235,7 @@ def save_figures(
                 path = (out or workspace.folder / "figures") / f"{name}.{suffix}"
                 if out and is_file:
                     path = out.with_stem(f"{out.stem}-{name}") if paths else out
-                with replacing(path) as temporary:
-                    figure.savefig(temporary, dpi=130, bbox_inches="tight")
-                paths.append(path)
+                paths.append(write_figure(figure, path, bbox_inches="tight"))
             if kinds and len(paths) == before:
                 workspace.current(_NEEDS.get(kind, "greedy"))
                 raise ArtifactError(

@@ -3,7 +3,7 @@
 from itertools import product
 from pathlib import Path
 
-from rbcli.files.atomic import replacing
+from rbcli.files.figures import write_figure
 from rbcli.online.answer import Answer
 from rbcli.online.transient import TransientAnswer
 from rbcli.parametric.variables import describe
@@ -31,6 +31,8 @@ def over_time(answer: TransientAnswer) -> Table:
         "The step's error is an estimate, and adds to the model's bound. The field's relative "
         f"bound is {upward(answer.relative_error_bound.max())}."
     )
+    if len(answer) > _CURVES:
+        note += f" These are the first {_CURVES} queries; --out FILE.csv saves all."
     title = f"{len(answer.times) - 1:,} steps to time {answer.times[-1]:g}"
     return Table(title, ["query"] * (len(answer) > 1) + header, rows, note)
 
@@ -57,6 +59,4 @@ def save_figure(answer: Answer, path: Path) -> Path:
     grid[-1].set(xlabel="time")
     if len(answer) > 1 and answer.outputs:
         grid[0].legend(fontsize=7)
-    with replacing(path) as temporary:
-        figure.savefig(temporary, dpi=130, format=path.suffix[1:].lower())
-    return path
+    return write_figure(figure, path)

@@ -3,6 +3,7 @@
 from dataclasses import fields
 from typing import TYPE_CHECKING, Any
 
+from rbcli.report.digits import mesh_error, upward
 from rbcli.report.tables import Table, text
 
 if TYPE_CHECKING:
@@ -27,7 +28,7 @@ def optimum(found: "Optimum", goal: str) -> list[Table]:
     ]
     mesh = found.mesh_errors or {}
     outputs = [
-        [name, _value(value), _value(found.output_bounds[name], 2), text(mesh.get(name))]
+        [name, _value(value), upward(found.output_bounds[name]), mesh_error(mesh.get(name))]
         for name, value in found.outputs.items()
     ]
     limits = [
@@ -40,7 +41,7 @@ def optimum(found: "Optimum", goal: str) -> list[Table]:
         for each in found.constraints
     ]
     title = "Best design" if found.feasible else "Nearest design, which is not feasible"
-    objective = f"{goal} = {_value(found.objective)} +- {_value(found.objective_error, 2)}"
+    objective = f"{goal} = {_value(found.objective)} +- {upward(found.objective_error)}"
     unknown = "" if mesh else "The mesh's error is not known, and is not counted."
     tables = [
         Table(f"{title}: {objective}", [], design),

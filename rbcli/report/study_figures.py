@@ -1,6 +1,5 @@
 """A figure for each study."""
 
-from pathlib import Path
 from textwrap import fill
 from typing import TYPE_CHECKING, Any
 
@@ -8,24 +7,13 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from rbcli.files.atomic import replacing
+from rbcli.report.curves import panels
 from rbcli.report.surfaces import label
 
 if TYPE_CHECKING:
     from rbcli.studies.calibrate import Calibration
     from rbcli.studies.optimize import Optimum
     from rbcli.studies.sensitivity import Sensitivity
-
-
-def save(figure: Figure, path: Path) -> None:
-    with replacing(path) as temporary:
-        figure.savefig(temporary, format=path.suffix[1:].lower(), dpi=130)
-
-
-def _grid(count: int, columns: int, height: float = 3.0) -> tuple[Figure, list[Any]]:
-    rows = -(-count // columns)
-    figure = Figure((max(5.5, 4.2 * columns), height * rows + 0.4), layout="constrained")
-    return figure, [figure.add_subplot(rows, columns, index + 1) for index in range(count)]
 
 
 def optimum(found: "Optimum", goal: str) -> Figure:
@@ -54,7 +42,7 @@ def optimum(found: "Optimum", goal: str) -> Figure:
 
 def calibration(found: "Calibration") -> Figure:
     """For each measured output, the data with the fit, and what is left between them."""
-    figure, grid = _grid(2 * len(found.measured), 2, 2.6)
+    figure, grid = panels(2 * len(found.measured), 2, 2.8)
     for i, (name, measured) in enumerate(found.measured.items()):
         both, left = grid[2 * i : 2 * i + 2]
         rows, noise = np.arange(1.0, len(measured) + 1), found.noise[name]
@@ -68,7 +56,6 @@ def calibration(found: "Calibration") -> Figure:
         left.set(xlabel=across, ylabel="measured - fitted")
     for axes in grid:
         axes.xaxis.set_major_locator(MaxNLocator("auto", integer=found.times is None))
-        axes.grid(alpha=0.3)
     handles = [handle for axes in grid[:2] for handle in axes.get_legend_handles_labels()[0]]
     figure.legend(handles=handles, loc="outside upper center", ncols=3)
     return figure
@@ -77,7 +64,7 @@ def calibration(found: "Calibration") -> Figure:
 def sensitivity(found: "Sensitivity") -> Figure:
     """For each output, its histogram, and its indices with their intervals."""
     count = len(next(iter(found.outputs.values()))["total"])
-    figure, grid = _grid(2 * len(found.outputs), 2, max(2.6, 0.3 * count))
+    figure, grid = panels(2 * len(found.outputs), 2, max(2.8, 0.3 * count + 0.2))
     for i, (output, each) in enumerate(found.outputs.items()):
         spread, bars = grid[2 * i : 2 * i + 2]
         names = sorted(each["total"], key=each["total"].get)

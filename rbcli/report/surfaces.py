@@ -14,10 +14,10 @@ from matplotlib.patches import Patch
 from rbcli.arrays import Array, Indices
 from rbcli.mesh.quadratic import Grid
 from rbcli.mesh.simplex import Mesh, twin_facets
+from rbcli.parametric.elements import QUARTERS
 
 _VIEW = np.array([[0.819, 0.574, 0.0], [-0.242, 0.346, 0.906], [0.520, -0.742, 0.423]])
 _REST = (0.85, 0.85, 0.85, 1.0)
-_QUARTERS = [[0, 3, 5], [3, 1, 4], [5, 4, 2], [3, 4, 5]]
 _LEGEND_ENTRIES = 20
 _THIN = 6  # a plane domain that is longer than this is stretched
 
@@ -46,7 +46,7 @@ class Surface:
             facets, twins = twin_facets(mesh.cells)
             triangles, cells = facets[twins < 0], np.flatnonzero(twins < 0) % len(mesh.cells)
         if grid.element.order == 2:
-            triangles, cells = grid.on(triangles)[:, _QUARTERS].reshape(-1, 3), cells.repeat(4)
+            triangles, cells = grid.on(triangles)[:, QUARTERS].reshape(-1, 3), cells.repeat(4)
         if mesh.dimension == 2:
             return cls(points, triangles, cells)
         view = _VIEW * [[-1], [1], [-1]] if behind else _VIEW

@@ -55,14 +55,20 @@ def byte_size(size: int | None) -> str:
     return f"{size / 1e3:.0f} kB" if size < 1e6 else f"{size / 1e6:,.1f} MB"
 
 
+_FORMATS: dict[str, Callable[[Any], str]] = {
+    "seconds": duration,
+    "bytes": byte_size,
+    "max_bound": upward,
+}
+
+
 def _notes(summary: Summary) -> list[str]:
     return [f"Note: {notice}" for notice in summary.get("notices") or []]
 
 
 def facts(title: str, summary: Summary, *skipped: str) -> Table:
-    formats: dict[str, Callable[[Any], str]] = {"seconds": duration, "bytes": byte_size}
     rows = [
-        ["time" if key == "seconds" else key.replace("_", " "), formats.get(key, text)(value)]
+        ["time" if key == "seconds" else key.replace("_", " "), _FORMATS.get(key, text)(value)]
         for key, value in summary.items()
         if value is not None and key not in (*skipped, "shortfall", "notices")
     ]
@@ -226,4 +232,5 @@ def headline(stage: str, summary: Summary) -> str:
         "pod": ("size", "projection_error"),
         "train": ("model", "weights", "loss"),
     }.get(stage, ("samples",))
-    return text({key.replace("_", " "): summary[key] for key in keys if key in summary})
+    found = {key: _FORMATS.get(key, text)(summary[key]) for key in keys if key in summary}
+    return text({key.replace("_", " "): value for key, value in found.items()})

@@ -7,11 +7,9 @@ from math import isfinite
 import numpy as np
 
 from rbcli.arrays import AnyArray, Array, Indices
-from rbcli.parametric.elements import edges
+from rbcli.parametric.elements import QUARTERS, edges
 from rbcli.serve.served import Document, Served
 from rbcli.studies.space import mesh_notices
-
-_QUARTERS = [[0, 3, 5], [3, 1, 4], [5, 4, 2], [3, 4, 5]]
 
 
 def surface(cells: Indices, dimension: int) -> Indices:
@@ -30,7 +28,7 @@ def surface(cells: Indices, dimension: int) -> Indices:
     order = np.lexsort(keys.T)
     differs = np.r_[True, np.diff(keys[order], axis=0).any(axis=1), True]
     faces = faces[order[differs[:-1] & differs[1:]]]
-    return faces[:, _QUARTERS].reshape(-1, 3) if is_quadratic else faces
+    return faces[:, QUARTERS].reshape(-1, 3) if is_quadratic else faces
 
 
 def _packed(array: AnyArray, dtype: str) -> str:
@@ -74,10 +72,8 @@ class Explorer:
 
     def answer(self, request: Document) -> Document:
         answer = self.served.answer(request.get("input"))
-        mesh, estimates = (
-            answer.mesh_errors,
-            None if answer.certified[0] else answer.output_estimates,
-        )
+        mesh = answer.mesh_errors
+        estimates = None if answer.certified[0] else answer.output_estimates
         found: Document = {
             "outputs": [_number(column) for column in answer.outputs.values()],
             "output_bounds": [_number(column) for column in answer.output_bounds.values()],

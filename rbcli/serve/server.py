@@ -147,10 +147,8 @@ async def _refuse(request: Request, error: Any) -> Response:
     if isinstance(error, RequestError):
         kind, status = error.kind, error.status
     elif isinstance(error, HTTPException):
-        status, message = (
-            error.status_code,
-            f"{error.detail}: {request.scope['path']:.80}",
-        )
+        status = error.status_code
+        message = f"{error.detail}: {request.scope['path']:.80}"
     content = json.dumps({"error": {"type": kind, "message": message}})
     headers = _HEADERS | (getattr(error, "headers", None) or {})
     return Response(content, status, headers, "application/json")

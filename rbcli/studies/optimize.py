@@ -88,10 +88,8 @@ def _result(search: Search, notices: list[str]) -> Optimum:
         for limit, worst in zip(search.limits, search.rows(answer, False)[0, 1:], strict=True)
     ]
     failures = [_failure(each) for each in constraints if not each["met"]]
-    mesh, notices = (
-        answer.mesh_errors,
-        [*answer.notices, *mesh_notices(search.space.model), *notices],
-    )
+    mesh = answer.mesh_errors
+    notices = [*answer.notices, *mesh_notices(search.space.model), *notices]
     return Optimum(
         single(answer.parameters),
         single(answer.outputs),

@@ -243,21 +243,17 @@ class _Builder:
         return np.array(found).reshape(len(found), self.size)
 
     def add_output(self, gauge: Gauge) -> None:
-        problem, spec, start = (
-            self.problem,
-            gauge.spec,
-            self.outputs[-1].stop if self.outputs else 0,
-        )
+        problem = self.problem
+        spec = gauge.spec
+        start = self.outputs[-1].stop if self.outputs else 0
         first_weight = sum(term.size for term in self.terms if term.role == Role.OUTPUT)
         output = Output(spec.name, start, start, first_weight, supply=gauge.supply)
         if spec.formula or spec.stress or spec.kind in PEAKS:
             output.formula, output.peak = spec.formula, PEAKS.get(spec.kind, int(bool(spec.stress)))
             rows = csr_matrix((0, self.size))
         elif spec.kind != OutputKind.POINT:
-            before, terms = (
-                len(self.yardsticks),
-                [t for t in problem.terms if t.piece in gauge.pieces],
-            )
+            before = len(self.yardsticks)
+            terms = [t for t in problem.terms if t.piece in gauge.pieces]
             vectors, output.mean = self._merged(terms), spec.kind == OutputKind.MEAN
             if len(self.yardsticks) > before:
                 output.interpolant, output.interpolants = before, len(self.yardsticks) - before

@@ -7,12 +7,21 @@ from rbcli.errors import InputError
 from rbcli.expressions.tree import COORDINATES, ONE, Expr, symbol
 from rbcli.parametric.expansion import Role
 from rbcli.parametric.pullback import Kind, stretch
-from rbcli.parametric.variables import Columns, Variable, batches, cover, describe, stream, take
+from rbcli.parametric.variables import (
+    Columns,
+    Variable,
+    at_sample,
+    batches,
+    cover,
+    describe,
+    stream,
+    take,
+)
 from rbcli.problem.forms import Form, Refuse
 from rbcli.truth.depth import Site
 from rbcli.truth.layout import Layout
 from rbcli.truth.patch import Patch
-from rbcli.truth.pieces import Piece
+from rbcli.truth.pieces import Piece, variables_of
 from rbcli.truth.spaces import FunctionSpace
 
 _WORK = 2e7  # samples times simplices for each check
@@ -60,7 +69,7 @@ def check_field(piece: Piece, field: Array, values: Columns, start: int = 0) -> 
     def refuse(bad: Mask, what: str, remedy: str) -> None:
         if bad.any():
             sample, simplex = np.unravel_index(bad.argmax(), bad.shape)
-            when = f" at {describe(values, start + int(sample))}" if values else ""
+            when = at_sample(values, start + int(sample))
             where = place(piece.patch.points[piece.patch.nodes[simplex % len(piece.patch.nodes)]])
             raise InputError(f"{piece.key} {what}{when}, near {where}.", remedy)
 
@@ -96,10 +105,8 @@ def check_depth(layout: Layout) -> None:
 
     found = []
     if problem.is_axisymmetric:
-        form, nodes = (
-            Form(Role.LOAD, Kind.NODAL, check=radius),
-            np.arange(len(space.points))[:, None],
-        )
+        form = Form(Role.LOAD, Kind.NODAL, check=radius)
+        nodes = np.arange(len(space.points))[:, None]
         patch = Patch(space, Site(nodes), form.kind)
         found.append(Piece("mesh.axisymmetric", form, patch, [symbol("x")], layout.mapping))
     for part in (problem.equation, *problem.regions):
@@ -137,7 +144,7 @@ def check_not_singular(layout: Layout, pieces: list[Piece], pinned: bool) -> Non
     if anchored.all():
         return
     masses = [p for p in pieces if p.is_exchange]
-    names = frozenset().union(*(piece.variables(piece.entries) for piece in masses))
+    names = variables_of(masses)
     work = sum(1 if piece.is_uniform else piece.patch.simplices.size for piece in masses)
     values, count = samples(parameters, names, work + parts)
     held = np.tile(anchored, (count, 1))
@@ -151,7 +158,7 @@ def check_not_singular(layout: Layout, pieces: list[Piece], pinned: bool) -> Non
                 )
     if not held.all():
         sample, part = np.unravel_index(held.argmin(), held.shape)
-        when = f" at {describe(values, int(sample))}" if values else ""
+        when = at_sample(values, int(sample))
         node = place(mesh.points[part_of == part][:1])
         where = f" on the separate part of the mesh at {node}" if parts > 1 else ""
         join = " Join parts that touch with mesh.merge = true." if parts > 1 else ""

@@ -12,7 +12,7 @@ import numpy as np
 from rbcli.arrays import Array, Indices
 from rbcli.expressions.evaluate import evaluate
 from rbcli.mesh.positions import place
-from rbcli.parametric.variables import Columns, cover, describe, stream, take
+from rbcli.parametric.variables import Columns, at_sample, cover, stream, take
 from rbcli.problem.outputs import OutputKind
 from rbcli.truth.pieces import Piece
 from rbcli.truth.transport import Stream
@@ -55,7 +55,7 @@ def failure(streams: list[Stream], pieces: list[Piece], fixed: Indices) -> str |
             own = lack.clip(0) * (outer == is_outer)
             if own.sum() > share * carried:
                 where = place(mesh.points[own.argmax()])
-                when = f" at {describe(samples, sample)}" if samples else ""
+                when = at_sample(samples, sample)
                 return f"{streams[0].key}: no answer is certified, because{when} " + (
                     f"the flow enters near {where}, where nothing holds u. Give each inflow "
                     "boundary a dirichlet value, or a Robin coefficient of at least half of "

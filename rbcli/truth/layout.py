@@ -14,11 +14,12 @@ from rbcli.parametric.expansion import Role
 from rbcli.parametric.pullback import Kind
 from rbcli.parametric.variables import Columns, cover, reference_of, stream, take
 from rbcli.problem.forms import Form
-from rbcli.problem.model import Part, Problem, Stack
+from rbcli.problem.model import Problem
+from rbcli.problem.parts import Part, Stack
 from rbcli.truth import points
 from rbcli.truth.depth import Depth, Site
 from rbcli.truth.patch import Patch, Spread
-from rbcli.truth.pieces import Piece
+from rbcli.truth.pieces import Piece, variables_of
 from rbcli.truth.spaces import FunctionSpace
 
 
@@ -89,7 +90,7 @@ class Layout:
     def drift(self, patch: Spread) -> float:
         """The largest share of a total that an even spread at other parameters would move."""
         assert patch.over
-        names = frozenset().union(*(p.variables(p.entries) for p in self.measures(patch.over)))
+        names = variables_of(self.measures(patch.over))
         used = [parameter for parameter in self.problem.parameters if parameter.name in names]
         values = cover(used, 10, stream(0, "drift"))
         others = [self.spread("", patch.over, take(values, [i])) for i in range(10 * bool(used))]

@@ -11,12 +11,12 @@ from rbcli.errors import InputError
 from rbcli.expressions.tree import ZERO, add, multiply, number
 from rbcli.parametric.expansion import Role
 from rbcli.parametric.pullback import Kind
-from rbcli.parametric.variables import Variable, describe
+from rbcli.parametric.variables import Variable, at_sample
 from rbcli.problem.forms import Form
 from rbcli.truth.checks import ANCHOR, samples
 from rbcli.truth.layout import Layout
 from rbcli.truth.patch import Spread
-from rbcli.truth.pieces import Piece
+from rbcli.truth.pieces import Piece, variables_of
 from rbcli.truth.points import moving_parameters
 
 BALANCE = "the balance of the loads"
@@ -65,7 +65,7 @@ def check(layout: Layout, pieces: list[Piece]) -> None:
 
 def _check_sums(pieces: list[Piece], parameters: list[Variable]) -> None:
     loads = [piece for piece in pieces if piece.role == Role.LOAD]
-    names = frozenset().union(*(piece.variables(piece.entries) for piece in loads))
+    names = variables_of(loads)
     values, count = samples(parameters, names, 10 * sum(p.patch.simplices.size for p in loads))
     sums, sizes = np.zeros((2, len(loads), count))
     for index, piece in enumerate(loads):
@@ -76,7 +76,7 @@ def _check_sums(pieces: list[Piece], parameters: list[Variable]) -> None:
     net, size = sums[:-1].sum(axis=0), sizes[:-1].sum(axis=0)
     bad = (np.abs(net) > _QUADRATURE * size) | (np.abs(net + sums[-1]) > _UNSPREAD * size)
     for sample in np.flatnonzero(bad)[:1].tolist():
-        when = f" at {describe(values, sample)}" if values else ""
+        when = at_sample(values, sample)
         raise InputError(
             f"boundary: the problem is singular{when}: no Dirichlet, Robin or reaction term holds "
             f"u, and the loads sum to {net[sample]:.4g}, so there is no steady state.",

@@ -1,6 +1,7 @@
 """What builds, but is probably not what was meant. Each notice names the key that mends it."""
 
 from collections.abc import Iterator
+from math import isqrt
 
 import numpy as np
 
@@ -178,7 +179,7 @@ def _staircases(layout: Layout) -> Iterator[str]:
 
 def _unresolved(layout: Layout, piece: Piece) -> Iterator[str]:
     problem, simplices = layout.problem, piece.patch.simplices
-    diagonal = piece.written[:: round(len(piece.written) ** 0.5) + 1]
+    diagonal = piece.written[:: isqrt(len(piece.written)) + 1]
     for formula in dict.fromkeys(entry for entry in diagonal if entry.is_spatial):
         used = [
             v for v in problem.parameters + problem.data if v.name in piece.variables([formula])

@@ -122,10 +122,10 @@ def shifted(pieces: list[Piece], offset: Expr) -> list[Piece]:
     if offset is ZERO:
         return pieces
     shifts = {piece: offset for piece in pieces if piece.role == Role.DIRICHLET}
-    supply, added = (
-        next(piece for piece in pieces if piece.role == Role.LOAD and not piece.form.is_total).form,
-        [],
-    )
+    supply = next(
+        piece for piece in pieces if piece.role == Role.LOAD and not piece.form.is_total
+    ).form
+    added = []
     for piece in _exchanges(pieces):
         if not (load := partner(piece, pieces)):
             load = replace(piece, key=f"{piece.key} times the offset", form=supply, written=[ZERO])

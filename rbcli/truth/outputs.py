@@ -8,13 +8,13 @@ import numpy as np
 from rbcli.arrays import Array, Indices
 from rbcli.errors import InputError
 from rbcli.parametric.output import Supply
-from rbcli.parametric.variables import Columns, Variable, describe, take
+from rbcli.parametric.variables import Columns, Variable, at_sample, take
 from rbcli.problem.outputs import PEAKS, OutputKind, OutputSpec
 from rbcli.truth import points
 from rbcli.truth.checks import samples
 from rbcli.truth.flows import flow
 from rbcli.truth.layout import Layout
-from rbcli.truth.pieces import Piece
+from rbcli.truth.pieces import Piece, variables_of
 from rbcli.truth.solid import SolidLayout
 from rbcli.truth.stresses import StressGauge, stress_gauge
 
@@ -61,18 +61,22 @@ class Gauge:
         """The parameters that move a point against the mesh. A solid's may ride on its [map]."""
         spec, layout = self.spec, self.layout
         used = points.moving_parameters(spec, layout.mapping, layout.problem.parameters)
-        if not spec.point:
+        if not (spec.point and used):
             return []
-        return (
-            []
-            if isinstance(layout, SolidLayout)
-            and used
-            and points.rides(spec, layout.space, layout.mapping, used)
-            else used
-        )
+        is_solid = isinstance(layout, SolidLayout)
+        return [] if is_solid and points.rides(spec, layout.space, layout.mapping, used) else used
 
     def probe(self, values: Columns) -> Array:
         """The functional of a point."""
+        moves = any(formula.variables for formula in (*self.spec.point, *self.layout.mapping))
+        return self._probe(values) if moves else self._fixed_probe
+
+    @cached_property
+    def _fixed_probe(self) -> Array:
+        """Finding a point's cell takes as long as a solve."""
+        return self._probe({})
+
+    def _probe(self, values: Columns) -> Array:
         spec, layout = self.spec, self.layout
         place = points.locate(spec.key, spec.point, layout.space, layout.mapping, values)
         return layout.space.probe(*place, spec.component)
@@ -109,9 +113,7 @@ class Gauge:
             )
         if self.moving:
             points.build_locator(spec, layout.space, layout.mapping, self.moving)
-        if spec.point and layout.on_contact(
-            self.probe(layout.reference if layout.mapping or self.moving else {})
-        ):
+        if spec.point and layout.on_contact(self.probe(layout.reference)):
             raise InputError(
                 f"{spec.key}: it lies on a contact, where u has two values.",
                 "Move it a little into one of the sides.",
@@ -129,7 +131,7 @@ class Gauge:
         pieces = self.pieces or layout.weighted(
             "", form, layout.site(spec.key, spec.over), [spec.weight]
         )
-        names = frozenset().union(*(piece.variables(piece.entries) for piece in pieces))
+        names = variables_of(pieces)
         size = 500 * sum(piece.patch.simplices.size for piece in pieces)
         values, count = samples(layout.problem.parameters, names, size)
         first = 0.0
@@ -137,7 +139,7 @@ class Gauge:
             amounts = np.concatenate([p.amounts(take(values, [sample])) for p in pieces])
             first = first or np.sign(amounts.sum())
             if not first * amounts.sum() > 1e-9 * np.abs(amounts).sum():
-                when = f" at or near {describe(values, sample)}" if values else ""
+                when = at_sample(values, sample, "at or near")
                 raise InputError(
                     f"{self.spec.key}: its weight or area integrates to zero{when}.",
                     "Use integral, or a weight of one sign; on the axis, use point, max or min.",

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
+from math import isqrt
 from typing import Any
 
 import numpy as np
@@ -121,7 +122,7 @@ class Patch:
         """As scikit-fem has it: (simplices, points), after the axes of a matrix."""
         if self.kind == Kind.DENSITY:
             return field.T
-        size = round(len(field) ** 0.5)
+        size = isqrt(len(field))
         field = field.reshape(size, size, -1, len(self.simplices)).swapaxes(2, 3)
         return field[0, 0] if size == 1 else field
 

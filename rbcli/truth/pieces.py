@@ -163,3 +163,7 @@ class FieldTerm:
 
     def fixed_field(self) -> Array:
         return self.piece.field(self.entries, {})[0]
+
+
+def variables_of(pieces: list[Piece]) -> frozenset[str]:
+    return frozenset().union(*(piece.variables(piece.entries) for piece in pieces))

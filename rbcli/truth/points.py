@@ -10,7 +10,7 @@ from rbcli.expressions.tree import Expr
 from rbcli.mesh.simplex import twin_facets
 from rbcli.parametric.locate import Locator, search
 from rbcli.parametric.pullback import move
-from rbcli.parametric.variables import Columns, Variable, cover, describe, stream, take
+from rbcli.parametric.variables import Columns, Variable, at_sample, cover, stream, take
 from rbcli.problem.outputs import OutputSpec
 from rbcli.truth.spaces import FunctionSpace
 
@@ -27,7 +27,7 @@ def locate(
     target = compiled(*point).columns(values, 1)[0]
     cell, weights = search(move(space.points, mapping, values, 1)[0][space.grid.cells], target)
     if np.isnan(weights[0]):
-        when = f" at {describe(values, 0)}" if values else ""
+        when = at_sample(values, 0)
         raise InputError(
             f"{key}: {target.tolist()} lies outside the mesh{when}.",
             "Move it inside. An output's coordinates are physical, and may depend on parameters.",

@@ -10,10 +10,10 @@ from rbcli.expressions.tree import COORDINATES
 from rbcli.mesh.simplex import linked, twin_facets
 from rbcli.parametric.expansion import Role
 from rbcli.parametric.pullback import move
-from rbcli.parametric.variables import describe, take
+from rbcli.parametric.variables import at_sample, take
 from rbcli.truth.checks import place, samples
 from rbcli.truth.layout import Layout
-from rbcli.truth.pieces import Piece
+from rbcli.truth.pieces import Piece, variables_of
 
 _FREE = 1e-11  # of a motion of size 1: the sum of its squares at the supports
 
@@ -38,7 +38,7 @@ def check_held(layout: Layout, pieces: list[Piece]) -> None:
         np.divmod(np.unique(space.grid.cells * len(cells) + body[:, None]), len(cells))
     )
     springs = [piece for piece in pieces if piece.is_exchange]
-    names = frozenset().union(*(p.variables(p.entries) for p in springs))
+    names = variables_of(springs)
     names = names.union(*(formula.variables for formula in layout.mapping))
     values, count = samples(layout.problem.parameters, names, 10**9)
     for sample in (take(values, [row]) for row in range(count)):
@@ -50,7 +50,7 @@ def check_held(layout: Layout, pieces: list[Piece]) -> None:
         points = move(space.points, layout.mapping, sample, 1)[0]
         if found := _free(points, members, held.reshape(points.shape), space.shape.is_ring):
             first, motion = found
-            when = f" at {describe(sample, 0)}" if values else ""
+            when = at_sample(sample, 0)
             where = place(space.points[cells[np.argmax(body == first)]])
             what = f"the part at {where}" if body.max() else "the body"
             join = " Join parts that touch with mesh.merge = true." if body.max() else ""

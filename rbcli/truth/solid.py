@@ -15,7 +15,8 @@ from rbcli.parametric.recovery import Solid
 from rbcli.parametric.stress import Material
 from rbcli.physics.elasticity import BULK, MATERIAL, SHEAR, SWELLING, Elasticity
 from rbcli.problem.forms import Form
-from rbcli.problem.model import Part, Problem
+from rbcli.problem.model import Problem
+from rbcli.problem.parts import Part
 from rbcli.truth.checks import check_pieces
 from rbcli.truth.depth import Site
 from rbcli.truth.layout import Layout

@@ -32,7 +32,7 @@ from rbcli.parametric.pullback import Kind
 from rbcli.parametric.variables import cover, stream
 from rbcli.physics.advection import bands, switch
 from rbcli.problem.forms import Form
-from rbcli.problem.model import Part
+from rbcli.problem.parts import Part
 from rbcli.truth.depth import Site
 from rbcli.truth.layout import Layout
 from rbcli.truth.patch import Assembled, Patch, Spread

@@ -7,6 +7,7 @@ from typing import Any
 from rbcli.arrays import Array
 from rbcli.errors import InputError, naming
 from rbcli.files.binary import read_npy
+from rbcli.files.figures import check_figure_path
 from rbcli.files.headers import loose, loose_name
 from rbcli.files.tables import read_table
 from rbcli.files.text import read_toml, reading
@@ -52,8 +53,7 @@ class Files:
                 f"--data: {self.data} is a field, and --data takes a TOML file that names it.",
                 f'Write one with a line such as equation.source = {{ file = "{self.data.name}" }}.',
             )
-        if self.plot and self.plot.suffix.lower() not in (".png", ".svg", ".pdf"):
-            raise InputError(f"--plot: {self.plot} would hold a figure.", "Use .png, .svg or .pdf.")
+        check_figure_path("--plot", self.plot)
         if self.fields:
             from rbcli.mesh.write import check_fields_path
 
@@ -121,6 +121,8 @@ def read_request(
     columns = f" or as a column of {files.params}" if files.params else ", or a table with --params"
     needed = [p for p in model._expansion.own_parameters if p.name not in changing]
     queries.require(needed, request.values, f" with --set NAME=VALUE{columns}")
+    if files.fields and model._expansion.clock and queries.common_length(request.values) > 1:
+        raise InputError("--fields: a series in time is of one query.", "Use --set.")
     if files.data:
         request.data = _read_data(model, files.data, reporter)
     if files.modal:

@@ -2,6 +2,7 @@
 
 import copy
 import csv
+import re
 import shutil
 import subprocess
 import sys
@@ -40,6 +41,15 @@ def test_a_bundle_needs_no_other_file_and_no_heavy_library(case, flags, request)
     command = [sys.executable, "-c", script, "predict", "model.h5", *flags.split()]
     result = subprocess.run(command, capture_output=True, text=True)
     assert result.returncode == 0 and "error_bound" in result.stdout, result.stderr
+
+
+@pytest.mark.parametrize("k1", [0.5, 1.1, 2, 3, 4.4])
+def test_a_printed_bound_is_never_below_the_bound(plate, k1):
+    line = f"predict model.h5 --set k1={k1} --set k2=0.5"
+    (answer,), table = rbdo_json(line)["results"], rbdo(line).stdout
+    for key in ("error_bound", "relative_error_bound"):
+        shown = float(re.search(rf"\b{key}\W+(\S+)", table)[1])
+        assert answer[key] <= shown < 1.11 * answer[key]
 
 
 def test_one_query_as_json(plate):

@@ -8,7 +8,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from rbcli.files.tables import write_table
+from rbcli.files.table_writer import write_table
 
 
 @pytest.fixture(scope="module")

@@ -8,7 +8,8 @@ import pytest
 from pydantic import ValidationError
 
 from rbcli.errors import InputError
-from rbcli.mesh.generate import GmshUnavailable, mesh_shapes, structured_box
+from rbcli.mesh.generate import mesh_shapes, structured_box
+from rbcli.mesh.gmsh_session import GmshUnavailable
 from rbcli.problem.shapes import Shape
 
 SQUARE = ([-0.5, -0.5], [0.5, 0.5])

@@ -9,8 +9,8 @@ from mesh_support import boundaries, facet_measure, grid, read, regions, text
 from msh_writer import write_mesh
 
 from rbcli.errors import InputError
-from rbcli.mesh.generate import GmshUnavailable, structured_box
-from rbcli.mesh.gmsh_session import running_gmsh
+from rbcli.mesh.generate import structured_box
+from rbcli.mesh.gmsh_session import GmshUnavailable, running_gmsh
 from rbcli.mesh.read import companion_files
 from rbcli.mesh.simplex import Group
 

@@ -181,6 +181,11 @@ def test_a_history_from_a_table_gives_a_table_a_figure_and_a_series():
     assert shown == pytest.approx(answer["times"]) and len(shown) == 51
     assert Path("o.png").stat().st_size > 5000
     assert "too long" in rbdo(f"{line} --step 0.26").stderr
+    Path("k.csv").write_text("k\n" + "1\n2\n3\n" * 3)
+    many = "predict --params k.csv --history h.csv"
+    assert "the first 8 queries" in rbdo(many).stdout
+    assert "one query" in rbdo(f"{many} --out all.csv --fields u.xdmf", code=2).stderr
+    assert not Path("all.csv").exists()
     rbdo("report")
     for text, words in {
         "time,q,g\n0,0,0\n2,0,0\n1,0,0\n": "row 4: the time runs backwards",

@@ -228,7 +228,9 @@ def test_the_bounds_hold(variant):
     stages.mesh(write(BEAM, *VARIANTS[variant]))
     stages.greedy(tol=1e-2)
     assert_certified(rbdo_json("eval")["methods"])
-    model = rbcli.load(stages.export("model.h5").path)
+    exported = stages.export("model.h5")
+    model = rbcli.load(exported.path)
+    assert exported.summary["nodes"] == len(model.points)
     assert model.predict({"e": 5, "nu": 0.1, "p": 1, "s": 0.8}, strict=True).certified.all()
 
 
