@@ -8,6 +8,7 @@ import tempfile
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -41,15 +42,20 @@ def rbdo(*arguments: object, environment: dict[str, str] | None = None) -> Run:
     return Run(seconds, usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9, summary)
 
 
-def alternate(actions: list[Callable[[], object]], rounds: int) -> list[float]:
+def alternate(
+    actions: list[Callable[[], object]], rounds: int, clock: Callable[[], float] = time.perf_counter
+) -> list[float]:
     """The least time of each action. They take turns, so that noise meets all of them alike."""
     best = [float("inf")] * len(actions)
     for _ in range(rounds):
         for index, action in enumerate(actions):
-            started = time.perf_counter()
+            started = clock()
             action()
-            best[index] = min(best[index], time.perf_counter() - started)
+            best[index] = min(best[index], clock() - started)
     return best
+
+
+least_cpu = partial(alternate, clock=time.process_time)  # other processes disturb it less
 
 
 def at_most(work: str, value: float, target: float, detail: str = "") -> None:

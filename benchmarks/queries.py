@@ -7,13 +7,12 @@ their queries cost. RBDO_BASELINE names a checkout of another version to compare
 import os
 import subprocess
 import sys
-import time
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
 import numpy as np
-from harness import WORK, at_least, main
+from harness import WORK, at_least, least_cpu, main
 
 import rbcli
 from rbcli import stages
@@ -25,17 +24,6 @@ LINEAR = (
 NONLINEAR = ("semilinear", "radiator")
 TRAINED = ("moving-inclusion", "mixed-boundary")  # their residuals decide how far norms are cut
 QUERIES = 4000
-
-
-def least_cpu(actions: list[Callable[[], object]], rounds: int) -> list[float]:
-    """As `harness.alternate`, but other processes disturb CPU time less."""
-    best = [float("inf")] * len(actions)
-    for _ in range(rounds):
-        for index, action in enumerate(actions):
-            started = time.process_time()
-            action()
-            best[index] = min(best[index], time.process_time() - started)
-    return best
 
 
 def _model(problem: str) -> rbcli.Model:

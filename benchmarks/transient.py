@@ -7,8 +7,7 @@ import ctypes
 import tracemalloc
 
 import numpy as np
-from harness import WORK, at_least, at_most, main
-from queries import least_cpu
+from harness import WORK, at_least, at_most, least_cpu, main
 
 import rbcli
 from rbcli import stages

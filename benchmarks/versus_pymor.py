@@ -11,7 +11,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from harness import WORK, alternate, at_least, at_most, main, rbdo
+from harness import WORK, alternate, at_least, at_most, least_cpu, main, rbdo
 from pymor.algorithms.greedy import rb_greedy
 from pymor.core.logger import set_log_levels
 from pymor.core.pickle import dumps, loads
@@ -20,7 +20,6 @@ from pymor.operators.constructions import LincombOperator
 from pymor.operators.numpy import NumpyMatrixOperator
 from pymor.parameters.functionals import MinThetaParameterFunctional, ProjectionParameterFunctional
 from pymor.reductors.coercive import CoerciveRBReductor
-from queries import least_cpu
 
 import rbcli
 from rbcli import stages

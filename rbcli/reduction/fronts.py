@@ -60,7 +60,7 @@ def _relative_bound(stepper: Stepper) -> float:
 
 def _truth(lifted: LiftedSystem, stepper: Stepper) -> Iterator[Array]:
     """The affine system's unknowns (steps, unknowns), a few steps at a time."""
-    space, modes = lifted.space, stepper.modes
+    space, solver, modes = lifted.space, lifted.solver, stepper.modes
     a, m = (combine(lifted.system.operator, w.operator[0]) for w in (modes.steady, modes.stored))
     earlier = np.zeros((2, space.dofs))
     for rows in batches(len(stepper.times), 50):
@@ -71,7 +71,9 @@ def _truth(lifted: LiftedSystem, stepper: Stepper) -> Iterator[Array]:
                 continue
             now, *others = scheme(np.array(n)) / stepper.step
             if n <= 2:
-                solve = lifted.solver.method.factorise(space.interior(matrix := a + now * m))
+                solve = solver.method.factorise(space.interior(matrix := a + now * m))
+                solver.factorisations += 1
+            solver.back_substitutions += 1
             lifting = weights.dirichlet[row] @ lifted.liftings
             taken = space.restrict((matrix @ lifting + m @ (others @ earlier))[None])
             found[row] = solve(weights.load[row] @ lifted.loads - taken, None)[0]

@@ -195,6 +195,8 @@ def test_a_front_that_travels_is_in_the_trunk():
     answer = galerkin_model(text).predict({"pe": 3000})
     assert answer.relative_error_bound[0] < 1e-3
     assert np.interp(0.5, answer.outputs["near"][0], answer.times) == pytest.approx(3e-4, rel=0.03)
+    found = rbdo_json("greedy")
+    assert found["factorisations"] >= 1 + found["truth_solves"] + found["dual_solves"] + 2
 
 
 def test_a_missing_capacity_is_noticed_and_a_steady_one_is_not_called_idle():
