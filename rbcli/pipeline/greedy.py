@@ -4,6 +4,7 @@ import time
 from collections.abc import Mapping
 from typing import Any
 
+from rbcli.digits import upward
 from rbcli.errors import InputError
 from rbcli.parametric.expansion import Weights
 from rbcli.parametric.variables import stream
@@ -167,7 +168,7 @@ def write_trunk(
             reason = _ROUGH if is_in_u else _REASONS[decay.stop_reason]
             shortfall = (
                 f"The tolerance {settings.goal:g} was not reached; with {reducer.size} vectors "
-                f"the error is at most {decay.errors[-1]:.2e}: {reason}."
+                f"the error is at most {upward(decay.errors[-1])}: {reason}."
             )
         else:
             workspace.reporter.notice(

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from rbcli.arrays import Indices
+from rbcli.digits import upward
 from rbcli.errors import InputError
 from rbcli.files.atomic import replacing
 from rbcli.files.table_writer import write_table
@@ -206,5 +207,6 @@ def shortfall(answers: list[Answer], tol: float | None) -> str | None:
         remedy += " It may take a smaller `rbdo eim --tol` too."
     return (
         f"The trunk cannot meet --tol {tol:g} for {(~(bounds <= tol)).sum():,} of {len(bounds):,} "
-        f"answers: the Galerkin solution's relative bound is up to {bounds.max():.2e}. {remedy}"
+        f"answers: the Galerkin solution's relative bound is up to {upward(bounds.max())}. "
+        f"{remedy}"
     )

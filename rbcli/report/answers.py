@@ -5,10 +5,10 @@ from math import inf
 from pathlib import Path
 from typing import Any
 
+from rbcli.digits import mesh_error, rounded, upward
 from rbcli.online.answer import Answer
 from rbcli.online.transient import TransientAnswer
 from rbcli.pipeline.predict import ESTIMATES, interpolates, table_parts
-from rbcli.report.digits import mesh_error, rounded, upward
 from rbcli.report.histories import over_time
 from rbcli.report.tables import Table, text
 from rbcli.workspace.request import Extras

@@ -3,11 +3,11 @@
 from itertools import product
 from pathlib import Path
 
+from rbcli.digits import mesh_error, rounded, upward
 from rbcli.files.figures import write_figure
 from rbcli.online.answer import Answer
 from rbcli.online.transient import TransientAnswer
 from rbcli.parametric.variables import describe
-from rbcli.report.digits import mesh_error, rounded, upward
 from rbcli.report.tables import Table
 
 _CURVES = 8

@@ -3,7 +3,7 @@
 from dataclasses import fields
 from typing import TYPE_CHECKING, Any
 
-from rbcli.report.digits import mesh_error, upward
+from rbcli.digits import mesh_error, upward
 from rbcli.report.tables import Table, text
 
 if TYPE_CHECKING:

@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
-from rbcli.report.digits import upward
+from rbcli.digits import upward
 
 Summary = Mapping[str, Any]
 ERRORS = {"rel_l2": "rel-L2", "rel_energy": "rel-energy", "rel_residual": "rel-residual"}

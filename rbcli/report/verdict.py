@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 
 from rbcli.convergence.histories import Trials
+from rbcli.digits import upward
 from rbcli.evaluation.sizes import output_sizes
 from rbcli.online.batch import Batch, Wish, solve
 from rbcli.online.bundle import Bundle
 from rbcli.parametric.variables import stream
 from rbcli.pipeline.converge import needless, obstacle
 from rbcli.pipeline.eval import shortfall
-from rbcli.report.digits import upward
 from rbcli.threads import one_thread
 from rbcli.workspace import models, systems
 from rbcli.workspace.folder import Workspace

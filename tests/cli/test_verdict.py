@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 from support import PLATE, ROOT, rbdo, rbdo_json, write
 
-from rbcli.report.digits import rounded, upward
+from rbcli.digits import rounded, upward
 
 QUERY = "predict --set k1=3 --set k2=0.7"
 
@@ -30,6 +30,14 @@ def test_a_value_ends_where_its_error_begins(value, error, shown):
 
 def test_a_bound_is_rounded_up():
     assert [upward(x) for x in (1.01e-3, 1.1e-3, 9.95)] == ["1.1e-03", "1.1e-03", "1.0e+01"]
+
+
+@pytest.mark.parametrize("size", [1, 2, 3])
+def test_a_shortfall_does_not_understate_the_bound(size):
+    rbdo(f"mesh {write(PLATE)}")
+    found = rbdo_json(f"greedy --tol 1e-12 --max-size {size}", code=4)
+    shown = float(found["shortfall"].partition("at most ")[2].partition(":")[0])
+    assert found["max_bound"] <= shown <= 1.1 * found["max_bound"]
 
 
 def test_predict_shows_the_mesh_error_or_says_that_there_is_none():
