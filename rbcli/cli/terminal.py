@@ -2,19 +2,19 @@
 
 import json
 import sys
-import time
+import threading
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, suppress
 from math import isfinite
 from typing import TYPE_CHECKING, Any
 
-from rbcli.progress import Advance, Reporter
+from rbcli.progress import Advance, Reporter, TaskState
 from rbcli.report.tables import ReportTable, duration, headline
 
 if TYPE_CHECKING:
     from rbcli.result import Result
 
-_PLAIN_SECONDS = 10  # between progress lines in a log
+_LOG_SECONDS = 10  # the least time between progress lines in a log
 
 
 def printable(text: str) -> str:
@@ -41,44 +41,61 @@ class TerminalReporter(Reporter):
 
     @contextmanager
     def task(self, title: str, total: float | None = None) -> Iterator[Advance]:
-        with (_bar if sys.stderr.isatty() else _lines)(printable(title), total) as advance:
-            yield advance
+        state = TaskState(total)
+        with (_bar if sys.stderr.isatty() else _lines)(printable(title), state):
+            yield state.advance
 
 
-@contextmanager
-def _bar(title: str, total: float | None) -> Iterator[Advance]:
+def _bar(title: str, state: TaskState) -> AbstractContextManager[object]:
+    """Show a bar that is redrawn four times a second, and removed at the end."""
     from rich.console import Console
-    from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
+    from rich.live import Live
+    from rich.progress_bar import ProgressBar
+    from rich.table import Table
+    from rich.text import Text
 
-    columns = (
-        TextColumn("{task.description}", style="bold", markup=False),
-        BarColumn(),
-        TextColumn("{task.fields[detail]}", markup=False),
-        TimeElapsedColumn(),
-    )
-    console = Console(stderr=True)
-    with Progress(*columns, console=console, transient=True, refresh_per_second=4) as progress:
-        task = progress.add_task(title, total=total, detail="")
-        yield lambda done, detail: progress.update(
-            task, completed=done, detail=detail or _count(done, total)
-        )
+    def draw() -> Table:
+        row, bar = Table.grid(padding=(0, 1)), ProgressBar(state.total, state.done, width=20)
+        row.add_row(Text(title, style="bold"), bar, Text(describe(state)))
+        return row
+
+    return Live(console=Console(stderr=True), transient=True, get_renderable=draw)
 
 
 @contextmanager
-def _lines(title: str, total: float | None) -> Iterator[Advance]:
-    due = time.monotonic() + _PLAIN_SECONDS
+def _lines(title: str, state: TaskState) -> Iterator[None]:
+    """Print plain lines, also during a long step. They get rarer as the task gets longer."""
+    has_ended = threading.Event()
 
-    def advance(done: float, detail: str) -> None:
-        nonlocal due
-        if time.monotonic() >= due:
-            due = time.monotonic() + _PLAIN_SECONDS
-            say(f"{title}: {detail or _count(done, total)}")
+    def report() -> None:
+        with suppress(OSError):  # the log was closed
+            while not has_ended.wait(min(max(_LOG_SECONDS, state.elapsed / 10), 60)):
+                say(f"{title}: {describe(state)}")
 
-    yield advance
+    thread = threading.Thread(target=report, daemon=True)
+    thread.start()
+    try:
+        yield
+    finally:
+        has_ended.set()
+        thread.join()
 
 
-def _count(done: float, total: float | None) -> str:
-    return f"{done:,.0f} of {total:,.0f}" if total else f"{done:,.0f}"
+def describe(state: TaskState) -> str:
+    """Return a text such as "3 of 8 (12 s so far, about 20 s left)"."""
+    detail, times = state.detail, f"{_rounded(state.elapsed)} so far"
+    if not detail and state.done:
+        whole = f" of {state.total:,.0f}" if state.total else ""
+        detail = f"{state.done:.0%}" if state.total == 1 else f"{state.done:,.0f}{whole}"
+    if left := state.seconds_left:
+        times += f", about {_rounded(max(left, 1))} left"
+    return f"{detail} ({times})" if detail else times
+
+
+def _rounded(seconds: float) -> str:
+    if seconds < 120:
+        return f"{seconds:.0f} s"
+    return f"{seconds / 60:.0f} min" if seconds < 7200 else f"{seconds / 3600:.1f} h"
 
 
 def show(tables: Iterable[ReportTable]) -> None:

@@ -96,7 +96,9 @@ class Trainer:
             if plan.schedule.is_settled(state.epoch):
                 self._polish(budget)
             best = min(state.validation_losses) * plan.unit
-            advance(state.epoch, f"epoch {state.epoch}, best loss {best:.2e}")
+            last = self._last_epoch(budget)
+            detail = f"epoch {state.epoch} of at most {last}, best loss {best:.2e}"
+            advance(state.epoch / last, detail)
         if reason == "time-limit" and not plan.schedule.is_settled(state.epoch):
             self._polish(budget)
         _assign(self.twin, state.best_weights)
@@ -107,9 +109,11 @@ class Trainer:
         keys = ("factorisations", "back_substitutions") if self.plan.solver else ()
         return {k: self._earlier_work.get(k, 0) + getattr(self.plan.solver, k) for k in keys}
 
+    def _last_epoch(self, budget: Budget) -> int:
+        return int(min(self.plan.epochs, self.state.epoch + budget.epochs_left()))
+
     def _reason_to_stop(self, budget: Budget) -> str | None:
-        state, plan = self.state, self.plan
-        last = int(min(plan.epochs, state.epoch + budget.epochs_left()))
+        state, plan, last = self.state, self.plan, self._last_epoch(budget)
         reason = plan.schedule.review(state.epoch, state.validation_losses, last)
         if not isfinite(state.training_losses[-1]):
             return "diverged"

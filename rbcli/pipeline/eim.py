@@ -176,7 +176,7 @@ def _interpolate(
             if is_complete or not np.isfinite(field).all():
                 check_field(part, field, values, rows.start)
             fields[rows] = field
-        with workspace.reporter.task(f"eim {form_term.key}", settings.size) as advance:
+        with workspace.reporter.task(f"eim {form_term.key}", 1) as advance:
             return interpolate(fields, settings.samples, norm, emphasis, request, advance)
 
     def on_some(simplices: Indices) -> Interpolated:

@@ -67,9 +67,9 @@ def build_modes(workspace: Workspace, flags: Mapping[str, Any]) -> Result:
         )
         for size in (settings.source_size, settings.boundary_size)
     )
-    with reporter.task("source modes", settings.source_size) as advance:
+    with reporter.task("source modes", 1) as advance:
         source, a, source_decay = source_modes(representers, solver, source_request, advance)
-    with reporter.task("boundary modes", settings.boundary_size) as advance:
+    with reporter.task("boundary modes", 1) as advance:
         boundary, duals, b, boundary_decay = boundary_modes(
             traces, space, solver, boundary_request, advance
         )

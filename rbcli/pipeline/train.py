@@ -118,7 +118,7 @@ def build_train(
         write_artifact(partial, Header("training-state", identity), checkpoint)
 
     weights = plan.module.export().weight_count
-    with tuned_for(weights * plan.batch_size), reporter.task(f"train {variant}") as advance:
+    with tuned_for(weights * plan.batch_size), reporter.task(f"train {variant}", 1) as advance:
         trainer = Trainer(plan, device, settings.seed, state)
         deadline = _deadline(called - earlier, settings.time_limit, weights, reporter)
         reason = trainer.run(started, deadline, save, advance)

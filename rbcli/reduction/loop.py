@@ -8,7 +8,7 @@ from typing import Protocol
 import numpy as np
 
 from rbcli.arrays import Array, Indices
-from rbcli.progress import Advance
+from rbcli.progress import Advance, share_of_digits
 
 
 class Stop(StrEnum):
@@ -67,13 +67,16 @@ def greedy(
 ) -> Decay:
     """Extend until the error is within `tolerance`, or to `limit` vectors if that is 0.
 
-    `confirm` may object that the tolerance does not hold elsewhere.
+    `confirm` may object that the tolerance does not hold elsewhere. `advance` gets the estimated
+    share of the work that is done, so its task has the total 1.
     """
     errors: dict[int, float] = {}
     reason = None
     while reason is None:
         error = errors[candidates.size] = candidates.evaluate()
-        advance(candidates.size, f"size {candidates.size}, largest error {error:.2e}")
+        first = next((each for each in errors.values() if each < np.inf), error)
+        done = max(candidates.size / max(limit, 1), share_of_digits(first, error, tolerance))
+        advance(min(done, 1), f"size {candidates.size}, largest error {error:.2e}")
         if tolerance and error <= tolerance and confirm():
             reason = Stop.TOLERANCE
         elif candidates.size >= limit:

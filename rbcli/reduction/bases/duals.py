@@ -32,7 +32,7 @@ def build_duals(
         reducer = builder.duals[output.name] = Reducer(lifted.adjoint(loads))
         indicator = partial(residual_indicator, reducer)
         candidates = TrunkCandidates(reducer, indicator, weights, tolerance, limit)
-        with reporter.task(f"dual of {output.name}") as advance:
+        with reporter.task(f"dual of {output.name}", 1) as advance:
             greedy(candidates, tolerance, limit, advance)
         solves += candidates.truth_solves
     return solves

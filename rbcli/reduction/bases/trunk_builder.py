@@ -74,7 +74,7 @@ class TrunkBuilder:
             return bound_indicator(builder.surrogate(outputs), outputs, settings.absolute)
 
         candidates = TrunkCandidates(builder.primal, indicator, training, goal, limit, search)
-        with self.reporter.task("greedy", settings.size) as advance:
+        with self.reporter.task("greedy", 1) as advance:
             decay = loop.greedy(candidates, goal, limit, advance, candidates.confirm)
         decay.errors[-1], self.truth_solves = candidates.errors.max(), candidates.truth_solves
         return decay

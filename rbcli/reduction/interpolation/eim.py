@@ -110,7 +110,7 @@ def interpolate(
         else:
             decay.sizes = np.append(decay.sizes, residuals.size)
             decay.errors = np.append(decay.errors, residuals.evaluate())
-            advance(residuals.size, f"size {residuals.size}, held out {residuals.held_out[-1]:.2e}")
+            advance(1, f"size {residuals.size}, held out {residuals.held_out[-1]:.2e}")
     if not residuals.basis:  # the field is zero
         residuals.basis, residuals.pivots = [np.zeros_like(fields[0])], [0]
     left = fields.reshape(len(fields), -1)

@@ -93,7 +93,7 @@ class HyperReducedTrunkBuilder(TrunkBuilder):
         )
         decay = Decay(np.zeros(0, int), np.zeros(0), Stop.TOLERANCE)
         for round_ in range(_ROUNDS):
-            with self.reporter.task("greedy") as advance:
+            with self.reporter.task("greedy", 1) as advance:
                 latest = loop.greedy(candidates, aim, self.limit, advance)
             earlier = decay.sizes < latest.sizes[0]
             sizes, errors = (
@@ -228,7 +228,7 @@ class HyperReducedTrunkBuilder(TrunkBuilder):
         counts = (sizes > 1e-6 * sizes.max()) & (room > 0)
         tolerance = np.min(room[counts] / sizes[counts], initial=1e-2)
         request = StoppingCriteria(max(1e-13, tolerance), _MOST_POINTS, False)
-        with self.reporter.task(f"eim {term.nonlinearity.key}") as advance:
+        with self.reporter.task(f"eim {term.nonlinearity.key}", 1) as advance:
             return interpolate(fields, training, norm, np.ones(len(term.weights)), request, advance)
 
 
