@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from rbcli.expressions.tree import ZERO
-from rbcli.mesh.make import make_mesh
+from rbcli.mesh.make import mesh_of
 from rbcli.mesh.select import select
 from rbcli.parameters.variables import reference_of
 from rbcli.physics.equations import read_problem
@@ -17,7 +17,7 @@ from rbcli.truth.discretisation import Discretisation
 def solved(text, solver="auto"):
     """The discretisation, u and the outputs at the reference parameters."""
     problem = read_problem(tomllib.loads(text))
-    mesh = make_mesh(problem.document.mesh, Path(), None, SILENT)
+    mesh = mesh_of(problem, Path(), None, SILENT)
     truth = Discretisation(problem, *select(problem, mesh), ZERO)
     truth.check()
     values, space = reference_of(problem.parameters), truth.space

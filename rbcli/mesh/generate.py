@@ -26,15 +26,13 @@ def structured_box(low: Corner, high: Corner, nodes: Sequence[int]) -> Mesh:
             f"Give {dimension} counts of at least 2, such as {[16] * dimension}.",
         )
     check_node_count(prod(float(count) for count in nodes), "Give fewer `nodes`.")
-    axes = [np.linspace(a, b, count) for a, b, count in zip(*corners, nodes, strict=True)]
-    points = np.stack([grid.ravel() for grid in np.meshgrid(*axes[::-1], indexing="ij")[::-1]], 1)
-    index = np.arange(len(points), dtype=np.int64).reshape(tuple(nodes)[::-1]).T
+    points, index = grid_points([np.linspace(*own) for own in zip(*corners, nodes, strict=True)])
     sides = [
-        Group(name, None, np.sort(_split_grid(np.moveaxis(index, axis, 0)[end]), axis=1))
+        Group(name, None, np.sort(split_grid(np.moveaxis(index, axis, 0)[end]), axis=1))
         for axis, names in enumerate(SIDES[dimension])
         for end, name in zip((0, -1), names, strict=True)
     ]
-    return Mesh(points, _split_grid(index), facet_groups=sides)
+    return Mesh(points, split_grid(index), facet_groups=sides)
 
 
 def mesh_shapes(box: tuple[Corner, Corner] | None, size: float, shapes: list[Shape]) -> Mesh:
@@ -79,7 +77,13 @@ def _estimated_nodes(bounds: AnyArray, size: float) -> float:
     return density * prod((high - low) / size + 1 for low, high in bounds.T.tolist())
 
 
-def _split_grid(index: Indices) -> AnyArray:
+def grid_points(axes: list[AnyArray]) -> tuple[AnyArray, Indices]:
+    """Return a grid's points, with x varying fastest, and their numbers, indexed [x, y, z]."""
+    points = np.stack([grid.ravel() for grid in np.meshgrid(*axes[::-1], indexing="ij")[::-1]], 1)
+    return points, np.arange(len(points), dtype=np.int64).reshape([*map(len, axes)][::-1]).T
+
+
+def split_grid(index: Indices) -> AnyArray:
     """Kuhn's split of a grid of node numbers: a simplex for each path along a cell's edges.
 
     On a side of the grid it gives the faces of the simplices that it gives inside.

@@ -20,6 +20,21 @@ EDGES_PER_CIRCLE = 12
 _ELEMENT_TYPES = {1: 1, 2: 2, 3: 4}  # Gmsh's line, triangle and tetrahedron
 
 
+def misplaced(shape: Shape, position: int, where: str | None = None) -> InputError:
+    """The error for a shape that has no effect. By default it lies outside the domain."""
+    label = repr(shape.name) if shape.name else position
+    if shape.imprint:
+        return InputError(
+            f"The imprint {label}, a {shape.kind}, touches no face or solid.",
+            "Move it so that it overlaps the part. Its coordinates are in metres, whatever the "
+            "unit of a file.",
+        )
+    return InputError(
+        f"Shape {label}, a {shape.kind}, lies wholly {where or 'outside the domain'}.",
+        "Check its position and its units, or remove it.",
+    )
+
+
 class ShapeModel:
     """A Gmsh model of shapes, moved to the origin and scaled to 1: tolerances are absolute."""
 
@@ -109,12 +124,7 @@ class ShapeModel:
             raise InputError("The holes cover the whole domain.", "Make them smaller.")
         for position, (shape, pieces) in enumerate(zip(self.shapes, self.pieces, strict=True), 1):
             if not (pieces if shape.hole else pieces & self.kept):
-                label = repr(shape.name) if shape.name else position
-                raise InputError(
-                    f"Shape {label}, a {shape.kind}, lies wholly "
-                    f"{'in a hole' if pieces else 'outside the domain'}.",
-                    "Check its position and its units, or remove it.",
-                )
+                raise misplaced(shape, position, "in a hole" if pieces else None)
 
     def _snap_to_sides(self, points: AnyArray, facets: dict[int, AnyArray]) -> dict[str, set[int]]:
         """The faces on each side of the box, whose nodes get that side's exact coordinate."""

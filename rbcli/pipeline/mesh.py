@@ -17,7 +17,7 @@ from rbcli.convergence.level import Level
 from rbcli.errors import InputError, naming
 from rbcli.expressions.tree import ZERO, number
 from rbcli.limits import room
-from rbcli.mesh.make import make_mesh
+from rbcli.mesh.make import mesh_of
 from rbcli.mesh.nodal import read_nodal_fields
 from rbcli.mesh.quadratic import Grid
 from rbcli.mesh.read import MESH_SUFFIXES, read_mesh
@@ -79,8 +79,7 @@ def build_mesh(workspace: Workspace, source: Source, flags: MeshSettings) -> Res
     hashes, said = source.hashes(), _Notices(workspace.reporter)
     with naming(source.path), workspace.reporter.task("mesh") as advance:
         if problem.document.mesh:
-            has_thickness = any(part.thickness for part in (problem.equation, *problem.regions))
-            grid = make_mesh(problem.document.mesh, folder, size, said, has_thickness)
+            grid = mesh_of(problem, folder, size, said)
             extent = np.ptp(grid.points, axis=0).max()
             if (cell := size or problem.document.mesh.size or 0) > 2 * extent:
                 said.notice(

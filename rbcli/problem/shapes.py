@@ -54,11 +54,46 @@ class Cylinder(Table):
         return axis
 
 
+def corners_of(value: Any) -> Any:
+    """Return the two corners of a rectangle or a cuboid that may be written as a table."""
+    if not isinstance(value, dict):
+        return value
+    for first, second in (("min", "max"), ("low", "high"), ("lower", "upper")):
+        if set(value) == {first, second}:
+            return value[first], value[second]
+    if set(value) == {"corners"}:
+        return value["corners"]
+    for anchor, share in (("corner", 0.0), ("origin", 0.0), ("center", 0.5), ("centre", 0.5)):
+        if set(value) == {anchor, "size"}:
+            try:
+                pairs = list(zip(value[anchor], value["size"], strict=True))
+                return (
+                    [start - share * length for start, length in pairs],
+                    [start + (1 - share) * length for start, length in pairs],
+                )
+            except (TypeError, ValueError):
+                raise ValueError(f"{anchor} and size need one number for each axis") from None
+    raise ValueError(
+        "give two opposite corners, or a table of min and max, corner and size, or center and size"
+    )
+
+
+def ordered_corners(corners: Any) -> Any:
+    """Return the lowest and the highest corner, given any two opposite ones."""
+    if corners is None:
+        return None
+    if any(a == b for a, b in zip(*corners, strict=True)):
+        raise ValueError("it has no thickness; give corners that differ along every axis")
+    return tuple(map(min, *corners)), tuple(map(max, *corners))
+
+
 class Shape(Table):
     """One shape. A rectangle or cuboid is held as its lowest and its highest corner."""
 
     name: Annotated[str, Field(min_length=1)] | None = None
     hole: bool = False
+    imprint: bool = False
+    size: Radius | None = None
     disk: Disk | None = None
     rectangle: tuple[Point2, Point2] | None = None
     polygon: list[Point2] | None = None
@@ -73,6 +108,10 @@ class Shape(Table):
     @property
     def dimension(self) -> int:
         return KINDS[self.kind]
+
+    @property
+    def is_material(self) -> bool:
+        return not (self.hole or self.imprint)
 
     @property
     def rounded(self) -> Disk | Ball | Cylinder | None:
@@ -92,39 +131,8 @@ class Shape(Table):
             points = np.array(getattr(self, self.kind))
         return np.array([points.min(axis=0), points.max(axis=0)])
 
-    @field_validator("rectangle", "cuboid", mode="before")
-    @classmethod
-    def _corners_from_table(cls, value: Any) -> Any:
-        if not isinstance(value, dict):
-            return value
-        for first, second in (("min", "max"), ("low", "high"), ("lower", "upper")):
-            if set(value) == {first, second}:
-                return value[first], value[second]
-        if set(value) == {"corners"}:
-            return value["corners"]
-        for anchor, share in (("corner", 0.0), ("origin", 0.0), ("center", 0.5), ("centre", 0.5)):
-            if set(value) == {anchor, "size"}:
-                try:
-                    pairs = list(zip(value[anchor], value["size"], strict=True))
-                    return (
-                        [start - share * length for start, length in pairs],
-                        [start + (1 - share) * length for start, length in pairs],
-                    )
-                except (TypeError, ValueError):
-                    raise ValueError(f"{anchor} and size need one number for each axis") from None
-        raise ValueError(
-            "give two opposite corners, or a table of min and max, corner and size, "
-            "or center and size"
-        )
-
-    @field_validator("rectangle", "cuboid")
-    @classmethod
-    def _order_corners(cls, corners: Any) -> Any:
-        if corners is None:
-            return None
-        if any(a == b for a, b in zip(*corners, strict=True)):
-            raise ValueError("it has no thickness; give corners that differ along every axis")
-        return tuple(map(min, *corners)), tuple(map(max, *corners))
+    _corners_from_table = field_validator("rectangle", "cuboid", mode="before")(corners_of)
+    _order_corners = field_validator("rectangle", "cuboid")(ordered_corners)
 
     @field_validator("polygon", mode="before")
     @classmethod
@@ -158,6 +166,8 @@ class Shape(Table):
                 f"a shape needs exactly one of {', '.join(KINDS)}, "
                 f"and this has {' and '.join(given) or 'none'}"
             )
+        if self.hole and self.imprint:
+            raise ValueError("a hole takes material away and an imprint does not; keep one of them")
         return self
 
 
