@@ -11,14 +11,23 @@ from pathlib import Path
 
 FOLDER = Path(__file__).parent
 _FLAGS = "-std=gnu99 -O2 -fPIC -fopenmp-simd -ffp-contract=fast -fno-math-errno -fno-trapping-math"
+_SOURCES = ("kernel.c", "path.c", "sweeps.c", "build.py")
+# Each entry's source file and flags.
 _ANY = {
-    "portable_batch": "-DWIDTH=2 -DLANES=2",
-    "portable_single": "-DWIDTH=2 -DLANES=1 -DDISPATCH",
+    "portable_batch": "path.c -DWIDTH=2 -DLANES=2",
+    "portable_single": "path.c -DWIDTH=2 -DLANES=1 -DDISPATCH",
+    "portable_1": "sweeps.c -DWIDTH=1 -DLANES=1",
+    "portable_4": "sweeps.c -DWIDTH=2 -DLANES=4",
+    "portable_8": "sweeps.c -DWIDTH=2 -DLANES=8",
 }
 _X86 = {
-    "avx2_batch": "-DWIDTH=4 -DLANES=4 -mavx2 -mfma",
-    "avx2_single": "-DWIDTH=4 -DLANES=1 -mavx2 -mfma",
-    "avx512_batch": "-DWIDTH=8 -DLANES=8 -mavx512f -mfma -mprefer-vector-width=512",
+    "avx2_batch": "path.c -DWIDTH=4 -DLANES=4 -mavx2 -mfma",
+    "avx2_single": "path.c -DWIDTH=4 -DLANES=1 -mavx2 -mfma",
+    "avx2_1": "sweeps.c -DWIDTH=1 -DLANES=1 -mavx2 -mfma",
+    "avx2_4": "sweeps.c -DWIDTH=4 -DLANES=4 -mavx2 -mfma",
+    "avx2_8": "sweeps.c -DWIDTH=4 -DLANES=8 -mavx2 -mfma",
+    "avx512_batch": "path.c -DWIDTH=8 -DLANES=8 -mavx512f -mfma -mprefer-vector-width=512",
+    "avx512_8": "sweeps.c -DWIDTH=8 -DLANES=8 -mavx512f -mfma -mprefer-vector-width=512",
 }
 
 
@@ -28,7 +37,7 @@ class BuildError(Exception):
 
 def library_path() -> Path:
     """Its name holds a digest of the sources, so that a stale library is never found."""
-    sources = b"".join((FOLDER / name).read_bytes() for name in ("kernel.c", "path.c", "build.py"))
+    sources = b"".join((FOLDER / name).read_bytes() for name in _SOURCES)
     digest = hashlib.sha256(sources).hexdigest()[:16]
     return FOLDER / f"compiled-{sys.platform}-{platform.machine()}-{digest}.lib"
 
@@ -61,8 +70,9 @@ def build(target: Path, flags: Sequence[str] = ()) -> None:
     with tempfile.TemporaryDirectory(prefix="compiled-", dir=target.parent) as scratch:
         objects = [Path(scratch, f"{entry}.o") for entry in entries]
         for (entry, own), file in zip(entries.items(), objects, strict=True):
-            options = [*_FLAGS.split(), *own.split(), *flags, f"-DENTRY={entry}"]
-            compile_c([*options, "-c", FOLDER / "path.c", "-o", file])
+            source, *own_flags = own.split()
+            options = [*_FLAGS.split(), *own_flags, *flags, f"-DENTRY={entry}"]
+            compile_c([*options, "-c", FOLDER / source, "-o", file])
         compile_c([*flags, "-shared", *objects, "-lm", "-o", Path(scratch, target.name)])
         Path(scratch, target.name).replace(target)
 

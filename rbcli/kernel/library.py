@@ -3,18 +3,21 @@
 import ctypes
 import os
 import threading
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
 from rbcli.arrays import Array
 from rbcli.errors import InputError
 from rbcli.kernel import build
+from rbcli.kernel.sweeps import CompiledSweeps
 from rbcli.kernel.tape import Program
 from rbcli.limits import thread_count
 
-_PATHS = {"portable": "portable", "avx2": "avx2", "avx512": "avx2"}  # and each one's for one query
+# The vector paths, each with the one that serves where its own vectors would be too wide.
+_PATHS = {"portable": "portable", "avx2": "avx2", "avx512": "avx2"}
 _FEW = 2  # queries, up to which most lanes would be idle
 _SHARE = 20_000_000  # operations that a thread takes at a time: about a millisecond
 
@@ -28,18 +31,28 @@ class _Header(ctypes.Structure):
 
 @dataclass
 class VectorPath:
-    """The library's functions for a batch and for one query. ctypes releases the GIL for them."""
+    """The library's functions for a batch and for one query. ctypes releases the GIL for them.
+
+    `sweeps` has the passes over sparse matrices for each number of lanes, with the fewest first.
+    """
 
     name: str
     batch: Any
     single: Any
+    sweeps: list[CompiledSweeps]
 
 
 def paths_in(file: Path) -> dict[str, VectorPath]:
     """The vector paths of the library that this machine can run, with the fastest last."""
     library, paths = ctypes.CDLL(str(file)), {}
-    for name, single in list(_PATHS.items())[: library.usable_paths()]:
-        paths[name] = VectorPath(name, library[f"{name}_batch"], library[f"{single}_single"])
+    for name, narrow in list(_PATHS.items())[: library.usable_paths()]:
+        sweeps = [
+            CompiledSweeps(library, f"{path}_{lanes}", lanes)
+            for path, lanes in ((narrow, 1), (narrow, 4), (name, 8))
+        ]
+        paths[name] = VectorPath(
+            name, library[f"{name}_batch"], library[f"{narrow}_single"], sweeps
+        )
         for entry in (paths[name].batch, paths[name].single):
             entry.argtypes = (ctypes.c_void_p, ctypes.c_void_p, ctypes.c_size_t, ctypes.c_size_t)
     return paths
@@ -101,31 +114,49 @@ class Runner:
             raise MemoryError
 
     def _in_threads(self, start: int, count: int) -> bool:
-        """Short calls keep Ctrl-C working. Threads end with the batch, so a fork is safe."""
-        share = 64 * max(1, _SHARE // (64 * self.program.cost))
-        waiting, failures = list(range(0, count, share))[::-1], []
+        """Short calls keep Ctrl-C working."""
+        share, failures = 64 * max(1, _SHARE // (64 * self.program.cost)), []
 
-        def work() -> None:
-            while True:
-                try:
-                    first = waiting.pop()
-                except IndexError:
-                    return
-                size = min(share, count - first)
-                failures.append(self._path.batch(self._address, start + 8 * first, count, size))
+        def answer(first: int) -> None:
+            size = min(share, count - first)
+            failures.append(self._path.batch(self._address, start + 8 * first, count, size))
 
-        helpers = []
-        try:
-            for _ in range(min(thread_count(), count // share) - 1 if count > share else 0):
-                helper = threading.Thread(target=work)
-                try:
-                    helper.start()
-                except RuntimeError:  # a limit on threads or memory: those that run do the work
-                    break
-                helpers.append(helper)
-            work()
-        finally:
-            waiting.clear()
-            for helper in helpers:
-                helper.join()
+        threads = min(thread_count(), count // share) if count > share else 1
+        in_threads([partial(answer, first) for first in range(0, count, share)], threads)
         return any(failures)
+
+
+def in_threads(tasks: Sequence[Callable[[], None]], threads: int) -> None:
+    """Run the tasks on this thread and on up to `threads` - 1 others. Raise the first failure.
+
+    The threads end with the tasks, so a later fork is safe.
+    """
+    waiting, errors = list(tasks)[::-1], list[BaseException]()
+
+    def work() -> None:
+        while not errors:
+            try:
+                task = waiting.pop()
+            except IndexError:
+                return
+            try:
+                task()
+            except BaseException as error:
+                errors.append(error)
+
+    helpers = []
+    try:
+        for _ in range(min(threads, len(tasks)) - 1):
+            helper = threading.Thread(target=work)
+            try:
+                helper.start()
+            except RuntimeError:  # a limit on threads or memory: those that run do the work
+                break
+            helpers.append(helper)
+        work()
+    finally:
+        waiting.clear()
+        for helper in helpers:
+            helper.join()
+    if errors:
+        raise errors[0]

@@ -1,20 +1,26 @@
-"""Conjugate gradients, preconditioned by algebraic multigrid."""
+"""Conjugate gradients, preconditioned by algebraic multigrid, for several vectors at once."""
 
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pyamg
-from pyamg.relaxation.relaxation import gauss_seidel
-from scipy.sparse import diags, tril
+from scipy.sparse import block_diag, csr_matrix, diags, identity
 
-from rbcli.arrays import Array, Sparse
+from rbcli.arrays import Array, Indices, Mask, Sparse
 from rbcli.errors import SolverError
+from rbcli.kernel.sweeps import Operand, Sweeps
 from rbcli.solvers.coarse import Coarse
-from rbcli.solvers.direct import Solve, not_positive_definite
+from rbcli.solvers.conjugate_gradients import ConjugateGradients
+from rbcli.solvers.cycle import Cycle, build_levels
+from rbcli.solvers.lanes import in_blocks, multiply
 
 TOLERANCE = 1e-12
 MAX_ITERATIONS = 1000
+_NORM_TOLERANCE = 1e-2  # of the solve behind a dual norm, which is then too large by its square
+# Each random start is nearly orthogonal to a given vector with a probability below 0.8 * _SMALL,
+# so all of them are with a probability below 5e-15.
+_STARTS, _SMALL = 8, 0.02
 
 
 def _coarsened(matrix: Sparse, planar: bool, modes: Array | None = None) -> list[Any]:
@@ -48,136 +54,161 @@ def _prolongations(reference: Sparse, planar: bool, coarse: Coarse) -> list[Spar
     return [linear @ transfers[0], *transfers[1:]]
 
 
+def _with_border(prolongations: list[Sparse], border: Indices) -> list[Sparse]:
+    """Add the `border` unknowns, which every level keeps as they are."""
+    if not (prolongations and len(border)):
+        return prolongations
+    first, *others = (block_diag([each, identity(len(border))], "csr") for each in prolongations)
+    order = np.append(np.delete(np.arange(first.shape[0]), border), border)
+    return [first[np.argsort(order)], *others]
+
+
+def _not_converged() -> SolverError:
+    return SolverError(
+        f"Conjugate gradients did not converge in {MAX_ITERATIONS} iterations.",
+        "Use --solver scipy or --solver cholmod, which factorise the matrix.",
+    )
+
+
 class Multigrid:
     """Coarsens the reference matrix once; other matrices reuse its prolongations."""
 
     name = "amg"
 
-    def __init__(self, reference: Sparse, planar: bool, coarse: Coarse | None = None) -> None:
+    def __init__(self, core: Sparse, planar: bool, coarse: Coarse | None, border: Indices) -> None:
+        """`core` is the reference matrix without the `border` unknowns, whose rows are dense."""
         if coarse:
-            prolongations, matrices = _prolongations(reference, planar, coarse), None
+            prolongations = _prolongations(core, planar, coarse)
         else:
-            levels = _coarsened(reference, planar)
-            prolongations = [level.P.tocsr() for level in levels[:-1]]
-            matrices = [level.A.tocsr() for level in levels]
-        self._transfers = [(prolong, prolong.T.tocsr()) for prolong in prolongations]
-        self._reference = _Hierarchy(matrices or self._restricted(reference), self._transfers)
-        self._source = reference
+            prolongations = [level.P.tocsr() for level in _coarsened(core, planar)[:-1]]
+        self._prolongations = _with_border(prolongations, border)
 
-    def _restricted(self, matrix: Sparse) -> list[Sparse]:
-        matrices = [matrix]
-        for prolong, restrict in self._transfers:
-            matrices.append((restrict @ (matrices[-1] @ prolong)).tocsr())
-        return matrices
-
-    def factorise(self, matrix: Sparse) -> Solve:
-        if matrix is self._source:
-            return self._reference.solve
-        return _Hierarchy(self._restricted(matrix), self._transfers).solve
-
-    def dual_norm(self, functional: Array) -> float:
-        """An upper limit of |f|_{X^-1}: a rough solve, plus the most that its residual can add."""
-        matrix = self._source
-        rough = self._reference.iterate(functional, None, 1e-3)
-        image = matrix @ rough
-        rest = functional - image
-        tail = np.sqrt(rest @ (rest / matrix.diagonal()) / self._lowest_eigenvalue)
-        return float(np.sqrt(max(rough @ image, 0.0)) + tail)
-
-    @cached_property
-    def _lowest_eigenvalue(self) -> float:
-        """Half of the diagonally scaled reference matrix's least eigenvalue, as estimated."""
-        diagonal = self._source.diagonal()
-        vector = np.random.default_rng(0).random(len(diagonal))
-        for _ in range(3):
-            vector = self._reference.iterate(diagonal * vector, None, 1e-2)
-            vector /= np.abs(vector).max()
-        return float(vector @ (self._source @ vector) / (vector @ (diagonal * vector))) / 2
+    def factorise(self, matrix: Sparse, symmetric: bool = True) -> "Hierarchy":
+        """Return the solver for `matrix`. Its `precondition` also serves other Krylov methods."""
+        return Hierarchy(matrix, self._prolongations, symmetric)
 
 
-class _Hierarchy:
-    def __init__(self, matrices: list[Sparse], transfers: list[tuple[Sparse, Sparse]]) -> None:
-        if not (matrices[0].diagonal() > 0).all():
-            raise not_positive_definite()
-        self.matrices, self.transfers = matrices, transfers
-        small = matrices[-1].shape[0] <= 2000  # coarsening stalls on a nearly diagonal matrix
-        self.coarse = None
-        if small:
-            values, vectors = np.linalg.eigh(matrices[-1].toarray())
-            if values[0] < -1e-10 * values[-1]:
-                raise not_positive_definite()
-            kept = values > 1e-15 * values[-1]
-            self.coarse = (vectors[:, kept] / values[kept]) @ vectors[:, kept].T
+class Hierarchy:
+    """A matrix X on every level. B is one V-cycle, and vectors are the rows of arrays.
 
-    def cycle(self, rhs: Array, level: int = 0) -> Array:
-        """One V-cycle. Sweeping forward, then backward, keeps it symmetric."""
-        matrix, last = self.matrices[level], level == len(self.transfers)
-        if last and self.coarse is not None:
-            return self.coarse @ rhs
-        result = np.zeros_like(rhs)
-        gauss_seidel(matrix, result, rhs, sweep="forward")
-        if not last:
-            prolong, restrict = self.transfers[level]
-            result += prolong @ self.cycle(restrict @ (rhs - matrix @ result), level + 1)
-        gauss_seidel(matrix, result, rhs, sweep="backward")
-        return result
+    A matrix that is not `symmetric` serves only to `precondition`.
+    """
 
-    @cached_property
-    def _halves(self) -> tuple[Sparse, Sparse, Sparse, Array]:
-        """The parts D + L, D + L^T, L P and D of the finest matrix, with P its prolongation."""
-        lower, diagonal = tril(self.matrices[0], format="csr"), self.matrices[0].diagonal()
-        prolong = self.transfers[0][0]
-        return (
-            lower,
-            lower.T.tocsr(),
-            (lower @ prolong - diags(diagonal) @ prolong).tocsr(),
-            diagonal,
-        )
+    def __init__(self, matrix: Sparse, prolongations: list[Sparse], symmetric: bool) -> None:
+        self._matrix = Operand(matrix)
+        self._levels, inverse = build_levels(self._matrix.matrix, prolongations, symmetric)
+        self._coarsest = None if inverse is None else Operand(csr_matrix(inverse))
+        self._size, self._entries = matrix.shape[0], matrix.nnz
 
-    def precondition(self, rhs: Array) -> tuple[Array, Array]:
-        """Return z = `cycle`(rhs) and A z, in half of the passes over A that the two would take.
+    def _cycle(self, sweeps: Sweeps) -> Cycle:
+        return Cycle(sweeps, self._matrix, self._levels, self._coarsest)
 
-        A sweep from zero is a triangular solve, which also tells what its triangle does to x.
-        """
-        if not self.transfers:
-            solution = self.cycle(rhs)
-            return solution, self.matrices[0] @ solution
-        (lower, upper, across, diagonal), x, z = self._halves, *np.zeros((2, len(rhs)))
-        gauss_seidel(lower, x, rhs, sweep="forward")  # so L x = rhs - D x, and L^T x is missing
-        correction = self.cycle(-(x @ across), 1)
-        rest = diagonal * x - across @ correction  # rhs - L (x + P correction)
-        gauss_seidel(upper, z, rest, sweep="backward")
-        return z, rest + lower @ z - diagonal * z
-
-    @np.errstate(all="ignore")  # an indefinite matrix overflows before it is refused
-    def iterate(self, rhs: Array, guess: Array | None, tolerance: float) -> Array:
-        """Run conjugate gradients until the estimated energy error is small relative to u."""
-        matrix = self.matrices[0]
-        if not rhs.any():
-            return np.zeros_like(rhs)
-        solution = np.zeros_like(rhs) if guess is None else guess.copy()
-        residual = rhs - matrix @ solution
-        direction, image = self.precondition(residual)
-        size = residual @ direction
-        for _ in range(MAX_ITERATIONS):
-            if 0 <= size <= tolerance**2 * abs(rhs @ solution):
-                return solution
-            curvature = direction @ image
-            if not (0 < curvature < np.inf and size > 0):
-                raise not_positive_definite()
-            solution += size / curvature * direction
-            residual -= size / curvature * image
-            smoothed, its_image = self.precondition(residual)
-            size, previous = residual @ smoothed, size
-            direction = smoothed + size / previous * direction
-            image = its_image + size / previous * image
-        raise SolverError(
-            f"Conjugate gradients did not converge in {MAX_ITERATIONS} iterations.",
-            "Use --solver scipy or --solver cholmod, which factorise the matrix.",
-        )
-
-    def solve(self, rows: Array, guess: Array | None) -> Array:
+    def precondition(self, rows: Array) -> Array:
+        """Return B f for each row f."""
         result = np.empty(rows.shape)
-        for index, row in enumerate(rows):
-            result[index] = self.iterate(row, None if guess is None else guess[index], TOLERANCE)
+
+        def work(sweeps: Sweeps, group: slice) -> None:
+            smoothed = self._cycle(sweeps)(sweeps.block(self._size, rows[group]))
+            result[group] = smoothed.T[: len(result[group])]
+
+        in_blocks(len(rows), self._entries, work)
         return result
+
+    def __call__(
+        self, rows: Array, guess: Array | None, tolerance: float = 0, errors: Array | float = 0
+    ) -> Array:
+        """Solve until the estimated energy error is within `tolerance` of u's norm or `errors`."""
+        result, converged = self.iterate(rows, guess, tolerance, errors, MAX_ITERATIONS)
+        if not converged.all():
+            raise _not_converged()
+        return result
+
+    def iterate(
+        self,
+        rows: Array,
+        guess: Array | None,
+        tolerance: float,
+        errors: Array | float,
+        limit: int,
+        operator: tuple[list[Operand], Array] | None = None,
+    ) -> tuple[Array, Mask]:
+        """Take at most `limit` iterations. Return the solutions, and which have converged.
+
+        `operator` holds blocks and their weights (rows, blocks). Each row is then solved with its
+        own sum of the blocks in place of X, and B is still the preconditioner.
+        """
+        size, tolerance = self._size, max(tolerance, TOLERANCE)
+        blocks, weights = operator or ([self._matrix], np.ones((len(rows), 1)))
+        result, converged = np.empty(rows.shape), np.zeros(len(rows), bool)
+        allowed = np.broadcast_to(errors, len(rows))[:, None] ** 2
+
+        def work(sweeps: Sweeps, group: slice) -> None:
+            cycle, count = self._cycle(sweeps), len(rows[group])
+            theta, floor = (sweeps.block(a.shape[1], a[group]) for a in (weights, allowed))
+            rhs, residual, image = sweeps.block(size, rows[group]), *map(sweeps.block, (size, size))
+
+            def apply(x: Array) -> Array:
+                for q, block in enumerate(blocks):
+                    sweeps.multiply(block, x, image, theta[q], keep=q > 0)
+                return image
+
+            def step(r: Array) -> tuple[Array, Array]:
+                return (z := cycle(r), apply(z)) if operator else cycle.with_image(r)
+
+            def target(u: Array) -> Array:
+                return np.maximum(tolerance**2 * np.abs(sweeps.dots(rhs, u)), floor[0])
+
+            residual[:] = rhs
+            start = rows[:0] if guess is None else guess[group] * rows[group].any(1, keepdims=True)
+            solution = sweeps.block(size, start)
+            if len(start):
+                sweeps.combine(1, residual, -1, apply(solution))
+            done = ConjugateGradients(sweeps, step, solution, residual).run(target, limit)
+            result[group], converged[group] = solution.T[:count], done[:count]
+
+        in_blocks(len(rows), self._entries, work)
+        return result, converged
+
+    def norm_limits(self, rows: Array) -> Array:
+        """Return sqrt(f B f / c), an upper limit of |f|_{X^-1} that takes one cycle.
+
+        It may be too large by the factor 1 / sqrt(c), so it is meant for what a solve leaves.
+        """
+        return np.sqrt(np.abs(np.vecdot(rows, self.precondition(rows))) / self.least_eigenvalue)
+
+    def dual_norms(self, rows: Array) -> Array:
+        """Return a close upper limit of |f|_{X^-1} for each row f.
+
+        For any z with the defect d = f - X z, the square of the norm is (f + d) z + |d|_{X^-1}^2.
+        """
+        rough = self(rows, None, _NORM_TOLERANCE * np.sqrt(self.least_eigenvalue))
+        defects = rows - multiply(self._matrix, rough)
+        return np.sqrt(np.abs(np.vecdot(rows + defects, rough)) + self.norm_limits(defects) ** 2)
+
+    @cached_property
+    def least_eigenvalue(self) -> float:
+        """A lower limit of c, the least eigenvalue of B X. docs/bounds.md has the proof.
+
+        Conjugate gradients turn r_0 = D^(1/2) g, with standard normal entries g, into p(X B) r_0.
+        The part along c's eigenvector shrinks only by p(c), and p falls from 1 at 0 to 0 at the
+        least Ritz value. So a small residual shows that c is not far below that value.
+        """
+        root = np.sqrt(self._matrix.matrix.diagonal())
+        starts = root * np.random.default_rng(0).standard_normal((_STARTS, self._size))
+        limits = np.zeros(_STARTS)
+
+        def work(sweeps: Sweeps, group: slice) -> None:
+            blocks = (sweeps.block(self._size, each) for each in (starts[:0], starts[group]))
+            iteration = ConjugateGradients(sweeps, self._cycle(sweeps).with_image, *blocks)
+            iteration.run(lambda _: np.full(sweeps.lanes, (0.01 * _SMALL) ** 2), MAX_ITERATIONS)
+            for lane, start in enumerate(range(_STARTS)[group]):
+                left = np.linalg.norm(iteration.residual[:, lane] / root)
+                roots = iteration.ritz_values(lane)
+                points = roots[0] * np.linspace(0, 1, 100, endpoint=False)
+                heights = np.prod(1 - points[:, None] / roots, axis=1)
+                limits[start] = points[_SMALL * heights > left].max(initial=0)
+
+        in_blocks(_STARTS, self._entries, work)
+        if not limits.min() > 0:
+            raise _not_converged()
+        return float(limits.min())

@@ -1,6 +1,6 @@
 """Choose a method for a family of matrices, and count the work that it does."""
 
-from functools import cached_property
+from functools import cached_property, partial
 from importlib.util import find_spec
 from typing import Any
 
@@ -14,10 +14,20 @@ from rbcli.solvers.coarse import Coarse
 from rbcli.solvers.direct import Banded, Cholmod, PivotedLU, Solve, SuperLU
 
 SOLVERS = ("auto", "scipy", "amg", "cholmod")
+_NO_BORDER = np.zeros(0, int)
 
 
-def choose_method(reference: Sparse, name: str, scalar: bool, coarse: Coarse | None = None) -> Any:
-    """Choose how to solve. `scalar` means a scalar PDE, for which the multigrid is tuned."""
+def choose_method(
+    reference: Sparse,
+    name: str,
+    scalar: bool,
+    coarse: Coarse | None = None,
+    border: Indices = _NO_BORDER,
+) -> Any:
+    """Choose how to solve. `scalar` means a scalar PDE, for which the multigrid is tuned.
+
+    `reference` lacks the `border` unknowns, which only multigrid deals with by itself.
+    """
     if name not in SOLVERS:
         raise InputError(f"Unknown solver '{name}'.", f"Choose one of {', '.join(SOLVERS)}.")
     if name == "cholmod":
@@ -38,7 +48,7 @@ def choose_method(reference: Sparse, name: str, scalar: bool, coarse: Coarse | N
         return SuperLU()
     from rbcli.solvers.multigrid import Multigrid
 
-    return Multigrid(reference, planar, coarse)
+    return Multigrid(reference, planar, coarse, border)
 
 
 class Solver:
@@ -58,39 +68,51 @@ class Solver:
     ) -> None:
         """`border` lists the unknowns with dense rows, if there are any."""
         self.inner_product = core = inner_product
-        if border is not None and len(border):
+        border = _NO_BORDER if border is None else border
+        if len(border):
             rest = np.delete(np.arange(inner_product.shape[0]), border)
             core = inner_product[rest][:, rest]
-        self.method = choose_method(core, name, scalar, coarse)
+        self.method = choose_method(core, name, scalar, coarse, border)
         self.exact = self.method.name != "amg"
         # SuperLU is slow to factorise, but the fastest by far on several right-hand sides.
         size = core.shape[0]
         small = 1000 < size <= (30_000 if core.nnz <= 9 * size else 8_000)
         once: Any = SuperLU() if small and self.exact and name != "cholmod" else self.method
-        if border is not None and len(border):
-            self.method = Bordered(self.method, border, inner_product, core)
-            once = Bordered(once, border, inner_product, core) if self.exact else self.method
+        if len(border) and self.exact:
+            self.method = Bordered(self.method, border, inner_product.shape[0])
+            once = Bordered(once, border, inner_product.shape[0])
         self._of_product = once
         self.method = self.method if symmetric else PivotedLU()
         self.factorisations, self.back_substitutions = 1, 0
 
     @cached_property
-    def _riesz(self) -> Solve:
+    def _riesz(self) -> Any:
         """X is factorised on first use, since a solve on another mesh never needs it."""
         return self._of_product.factorise(self.inner_product)
 
-    def riesz(self, functionals: Array) -> Array:
-        """Return the Riesz representers X^-1 f."""
+    def riesz(self, functionals: Array, errors: Array | float = 0) -> Array:
+        """Return the Riesz representers X^-1 f.
+
+        An iterative solver may stop as soon as `norm_limits` of a row's defect is within `errors`.
+        """
         self.back_substitutions += len(functionals)
+        if not self.exact:
+            scale = np.sqrt(self._riesz.least_eigenvalue) if np.any(errors) else 0
+            return self._riesz(functionals, None, errors=scale * errors)
         result = np.empty(functionals.shape)
         for start in range(0, len(result), 12):  # a few at a time stay in the cache
             result[start : start + 12] = self._riesz(functionals[start : start + 12], None)
         return result
 
-    def factorise(self, matrix: Sparse) -> Solve:
-        """Return the function that solves with `matrix`."""
+    def factorise(self, matrix: Sparse, tolerance: float = 0) -> Solve:
+        """Return the function that solves with `matrix`.
+
+        An iterative solver may stop at a relative error of about `tolerance` in the energy norm.
+        """
         self.factorisations += 1
         solve = self.method.factorise(matrix)
+        if self.method.name == "amg":
+            solve = partial(solve, tolerance=tolerance)
 
         def counted(rhs: Array, guess: Array | None) -> Array:
             self.back_substitutions += len(rhs)
@@ -99,10 +121,14 @@ class Solver:
         return counted
 
     def dual_norms(self, functionals: Array) -> Array:
-        """Return |f|_{X^-1} of each row, or an upper limit of it if the solver is iterative."""
+        """Return |f|_{X^-1} of each row, or a close upper limit if the solver is iterative."""
         if self.exact:
             return np.sqrt(np.abs(np.einsum("ij,ij->i", functionals, self.riesz(functionals))))
-        return np.array([self._of_product.dual_norm(row) for row in functionals])
+        return self._riesz.dual_norms(functionals)
+
+    def norm_limits(self, defects: Array) -> Array:
+        """Return an upper limit of |d|_{X^-1} of each row, at the cost of one preconditioning."""
+        return self.dual_norms(defects) if self.exact else self._riesz.norm_limits(defects)
 
     def extreme_eigenvalues(self, matrix: Sparse, tolerance: float = 1e-3) -> tuple[float, float]:
         """The ends of the spectrum of (matrix, X), by Lanczos, widened by the Ritz residuals.

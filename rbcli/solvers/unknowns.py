@@ -11,7 +11,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from rbcli.arrays import Array, Indices, Sparse
+from rbcli.kernel.sweeps import Operand
 from rbcli.solvers.coarse import Coarse
+from rbcli.solvers.lanes import available_sweeps
 
 if TYPE_CHECKING:
     from rbcli.solvers.solver import Solver
@@ -30,15 +32,7 @@ def product_with_rounding(block: Sparse, vector: Array, conserving: bool) -> tup
 
     A conserving block takes the form sum_j A_ij (z_j - z_i), in which a constant is exactly lost.
     """
-    counts = np.diff(block.indptr)
-    terms = vector.take(block.indices)
-    if conserving:
-        terms -= np.repeat(vector, counts)
-    terms *= block.data
-    image, sizes = np.zeros((2, len(vector)))
-    rows = np.flatnonzero(counts)
-    image[rows] = np.add.reduceat(terms, block.indptr[rows])
-    sizes[rows] = np.add.reduceat(np.abs(terms, out=terms), block.indptr[rows])
+    image, sizes = available_sweeps()[0].terms(Operand(block), vector, conserving)
     return image, EPSILON * sizes
 
 

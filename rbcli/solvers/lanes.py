@@ -1,0 +1,56 @@
+"""Work on many vectors in blocks of the kernel's lanes, and share the blocks among threads."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+
+import numpy as np
+
+from rbcli.arrays import Array
+from rbcli.kernel.library import chosen_path, in_threads
+from rbcli.kernel.sweeps import Operand, Sweeps
+from rbcli.limits import thread_count
+
+_THREADED_WORK = (
+    300_000  # entries of a matrix, from which a pass takes longer than a thread's start
+)
+
+
+def available_sweeps() -> Sequence[Sweeps]:
+    """Return the operations for each number of lanes, with the fewest lanes first."""
+    path = chosen_path()
+    return [Sweeps()] if isinstance(path, str) else path.sweeps
+
+
+def in_blocks(count: int, entries: int, work: Callable[[Sweeps, slice], None]) -> None:
+    """Call `work` with each group of `count` vectors, and with operations that are wide enough.
+
+    `entries` is the size of the matrix. Lanes do not depend on each other, so the results are the
+    same for any number of threads.
+    """
+    available = available_sweeps()
+    threads = thread_count() if count > 1 and entries >= _THREADED_WORK else 1
+    # Blocks are as wide as they can be while every thread still has one.
+    share = -(-count // threads)
+    width = next((each.lanes for each in available if each.lanes >= share), available[-1].lanes)
+    tasks = []
+    for first in range(0, count, width):
+        rows = slice(first, min(first + width, count))
+        sweeps = next(each for each in available if each.lanes >= rows.stop - first)
+        tasks.append(partial(work, sweeps, rows))
+    in_threads(tasks, threads)
+
+
+def multiply(operand: Operand, rows: Array) -> Array:
+    """Return A z for each of the `rows` z."""
+    matrix = operand.matrix
+    if matrix.nnz < _THREADED_WORK:  # SciPy starts sooner
+        return np.array([matrix @ row for row in rows]).reshape(len(rows), matrix.shape[0])
+    result = np.empty((len(rows), matrix.shape[0]))
+
+    def work(sweeps: Sweeps, group: slice) -> None:
+        image = sweeps.block(matrix.shape[0])
+        sweeps.multiply(operand, sweeps.block(matrix.shape[1], rows[group]), image)
+        result[group] = image.T[: len(result[group])]
+
+    in_blocks(len(rows), matrix.nnz, work)
+    return result
