@@ -5,7 +5,9 @@ from functools import cache
 from itertools import permutations
 from math import log
 
+from rbcli.errors import InputError
 from rbcli.expressions.polynomial import expand
+from rbcli.expressions.series import Mode
 from rbcli.expressions.tree import (
     MINUS_ONE,
     ONE,
@@ -71,6 +73,11 @@ def derivative(formula: Expr, name: str) -> Expr:
             return apply("where", args[0], d(args[1]), d(args[2]))
         if op == "interp":
             return d(_as_pieces(args))
+        if isinstance(op, Mode):
+            raise InputError(
+                f"A random field cannot be differentiated by {name}.",
+                "Use the field itself, or write it as a formula in parameters.",
+            )
         if op not in ("/", "^", "atan2", "hypot"):
             return ZERO  # comparisons, logic and rounding are piecewise constant
         u, v = args

@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 
 from rbcli.arrays import Array
-from rbcli.expressions.tree import OPERATIONS, Expr
+from rbcli.expressions.tree import OPERATIONS, Expr, add, multiply
 
 Values = Mapping[str, Any]
+_LONG_SERIES = 8  # terms, from which on a sum of factor(k) field(x) is one matrix product
 
 
 class CompiledFormulas:
@@ -29,16 +30,18 @@ class CompiledFormulas:
     def _place(self, node: Expr) -> int:
         if node not in self._slots:
             # Factors that vary only by sample or only in space are combined while still small.
-            args = node.args
-            if node.op in ("+", "*"):
+            args, operation = node.args, OPERATIONS[node.op] if node.args else None
+            if node.op == "+" and (series := _as_series(args)):
+                args, operation = series, _sum_of_products
+            elif node.op in ("+", "*"):
                 args = tuple(sorted(args, key=lambda a: (a.is_spatial, bool(a.variables))))
             slots = [self._place(arg) for arg in args]
             slot = self._slots[node] = len(self._start)
             self._start.append(np.float64(node.value))
             if node.op == "name":
                 self._inputs.append((slot, node.name))
-            elif not node.is_number:
-                self._steps.append((slot, OPERATIONS[node.op], slots, []))
+            elif operation:
+                self._steps.append((slot, operation, slots, []))
         return self._slots[node]
 
     def __call__(self, values: Values) -> list[Any]:
@@ -68,6 +71,33 @@ class CompiledFormulas:
         for column, result in enumerate(results):
             table[:, column] = result
         return table
+
+
+def _as_series(terms: tuple[Expr, ...]) -> tuple[Expr, ...]:
+    """Split a long sum into a rest, the factors(k) and the fields(x), or return nothing."""
+    rest, factors, fields = [], [], []
+    for term in terms:
+        parts = term.args if term.op == "*" else ()
+        in_space = [part for part in parts if part.is_spatial]
+        if in_space and term.variables and not any(part.variables for part in in_space):
+            factors.append(multiply(*(part for part in parts if not part.is_spatial)))
+            fields.append(multiply(*in_space))
+        else:
+            rest.append(term)
+    return (add(*rest), *factors, *fields) if len(fields) >= _LONG_SERIES else ()
+
+
+def _sum_of_products(rest: Any, *values: Any) -> Any:
+    """Sum a series. If its samples lie along the first axis and its points do not, use BLAS."""
+    factors, fields = values[: len(values) // 2], values[len(values) // 2 :]
+    if all(type(value) is np.ndarray and value.ndim for value in values):
+        samples, points = (np.broadcast_shapes(*{v.shape for v in s}) for s in (factors, fields))
+        shape = np.broadcast_shapes(samples, points)
+        if shape == (samples[0], *points[1:]) and samples[0] == np.prod(samples) and points[0] == 1:
+            left, right = (np.array(np.broadcast_arrays(*side)) for side in (factors, fields))
+            total = (left.reshape(len(left), -1).T @ right.reshape(len(left), -1)).reshape(shape)
+            return total if type(rest) is np.float64 and rest == 0 else total + rest
+    return sum((factor * field for factor, field in zip(factors, fields, strict=True)), rest)
 
 
 @lru_cache(maxsize=512)

@@ -44,18 +44,18 @@ def switches(node: Expr, moving: Set[str]) -> Iterator[Expr]:
         yield from switches(arg, moving)
 
 
-def _parts(formula: Expr) -> Iterator[Expr]:
+def parts(formula: Expr) -> Iterator[Expr]:
     """The formula and all its parts that depend on the coordinates."""
     if formula.is_spatial:
         yield formula
         for arg in formula.args:
-            yield from _parts(arg)
+            yield from parts(arg)
 
 
 def steps(formula: Expr) -> list[Expr]:
     """The comparisons, signs and roundings that can make the formula jump in space."""
     wanted = _STEPPED - {"and", "or", "not"}
-    return list(dict.fromkeys(part for part in _parts(formula) if part.op in wanted))
+    return list(dict.fromkeys(part for part in parts(formula) if part.op in wanted))
 
 
 def argument(step: Expr) -> Expr:
@@ -77,7 +77,7 @@ def level_sets(step: Expr) -> list[Expr]:
 
 
 def _branches(formula: Expr) -> Iterator[Expr]:
-    kink = next((part for part in _parts(formula) if part.op in ("abs", "min", "max")), None)
+    kink = next((part for part in parts(formula) if part.op in ("abs", "min", "max")), None)
     if kink is None:
         yield formula
         return

@@ -8,6 +8,8 @@ from collections.abc import Callable, Collection
 from rbcli.errors import InputError
 from rbcli.expressions import tree
 from rbcli.expressions.derivative import derivative
+from rbcli.expressions.jumps import parts
+from rbcli.expressions.series import Mode, read_series
 from rbcli.expressions.tree import COMPARISONS, FUNCTIONS, Expr, apply, number
 
 MAX_LENGTH = 20_000
@@ -36,9 +38,18 @@ def parse(text: str, resolve: Resolver) -> Expr:
     return _Parser(text, resolve, MAX_NESTING).whole()
 
 
+def stored(formula: Expr) -> str:
+    """Return a formula's text. Each series that it uses follows, after a semicolon."""
+    series = {p.op.series.name: p.op.series for p in parts(formula) if isinstance(p.op, Mode)}
+    return ";".join([str(formula), *(own.text for own in series.values())])
+
+
 def restore(text: str) -> Expr:
-    """Parse what `str(formula)` wrote, which may be longer and deeper than a user's text."""
-    return _Parser(text, tree.symbol, 2 * tree.MAX_DEPTH + 4).whole()
+    """Parse what `stored` wrote, which may be longer and deeper than a user's text."""
+    formula, *series = text.split(";")
+    parser = _Parser(formula, tree.symbol, 2 * tree.MAX_DEPTH + 4)
+    parser.modes = {str(mode): mode for own in series for mode in read_series(own).modes}
+    return parser.whole()
 
 
 def suggestion(word: str, known: Collection[str], kind: str) -> str:
@@ -57,6 +68,7 @@ class _Parser:
         self.position = 0
         self.resolve = resolve
         self.levels_left = nesting
+        self.modes: dict[str, Mode] = {}
 
     def whole(self) -> Expr:
         result = self.expression()
@@ -149,6 +161,8 @@ class _Parser:
     def call(self, name: str) -> Expr:
         if name == "interp":
             return self.interpolation()
+        if name in self.modes:
+            return Expr(self.modes[name], tuple(self.items(")")))
         if name != "diff" and name not in FUNCTIONS:
             known = sorted([*FUNCTIONS, "diff"])
             raise InputError(f"Unknown function '{name}'.", suggestion(name, known, "functions"))

@@ -9,6 +9,7 @@ from weakref import WeakValueDictionary
 import numpy as np
 
 from rbcli.errors import InputError
+from rbcli.expressions.series import Mode
 
 COORDINATES = ("x", "y", "z")
 MAX_NODES = 50_000
@@ -54,17 +55,30 @@ COMPARISONS = {
     "==": np.equal,
     "!=": np.not_equal,
 }
-OPERATIONS: dict[str, Callable[..., Any]] = {
-    "+": lambda *values: reduce(np.add, values),
-    "*": lambda *values: reduce(np.multiply, values),
-    "/": np.divide,
-    "^": np.power,
-    "and": _truth(np.logical_and),
-    "or": _truth(np.logical_or),
-    "not": _truth(np.logical_not),
-    **{name: _truth(test) for name, test in COMPARISONS.items()},
-    **{name: function for name, (_, function) in FUNCTIONS.items()},
-}
+
+
+class _Operations(dict[str, Callable[..., Any]]):
+    """The implementation of each operation. A Mode is its own implementation."""
+
+    def __missing__(self, op: str) -> Mode:
+        if not isinstance(op, Mode):
+            raise KeyError(op)
+        return op
+
+
+OPERATIONS = _Operations(
+    {
+        "+": lambda *values: reduce(np.add, values),
+        "*": lambda *values: reduce(np.multiply, values),
+        "/": np.divide,
+        "^": np.power,
+        "and": _truth(np.logical_and),
+        "or": _truth(np.logical_or),
+        "not": _truth(np.logical_not),
+        **{name: _truth(test) for name, test in COMPARISONS.items()},
+        **{name: function for name, (_, function) in FUNCTIONS.items()},
+    }
+)
 
 
 class Expr:
@@ -119,7 +133,7 @@ class Expr:
         return self.names.difference(COORDINATES)
 
     def __str__(self) -> str:
-        """Text that parses back to this formula."""
+        """Text that parses back to this formula, unless it has a Mode: see `parse.stored`."""
         if self.is_number:
             text = repr(self.value).removesuffix(".0")
             return f"({text})" if self.value < 0 else text
@@ -130,7 +144,7 @@ class Expr:
             middle = 1 + len(parts) // 2
             knots, values = ", ".join(parts[1:middle]), ", ".join(parts[middle:])
             return f"interp({parts[0]}, [{knots}], [{values}])"
-        if self.op in FUNCTIONS:
+        if self.op in FUNCTIONS or isinstance(self.op, Mode):
             return f"{self.op}({', '.join(parts)})"
         if self.op == "not":
             return f"(not {parts[0]})"

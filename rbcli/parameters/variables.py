@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from rbcli.arrays import Array, Mask, Rows
+from rbcli.parameters.distributions import distribution
 
 Columns = dict[str, Array]  # one (samples,) array a variable
 MAX_CORNERS = 256
@@ -13,13 +14,23 @@ MAX_CORNERS = 256
 
 @dataclass
 class Variable:
-    """A parameter or data variable with its range, which is sampled in decades if `log`."""
+    """A parameter or data variable with its range, which is sampled in decades if `log`.
+
+    `distribution` is text such as "normal(0, 1)", if the problem file gives one.
+    """
 
     name: str
     low: float
     high: float
     reference: float
     log: bool = False
+    distribution: str | None = None
+
+    def quantiles(self, unit: Array, uniform: bool = False) -> Array:
+        """Map probabilities to values by the distribution or, without one, by `from_unit`."""
+        if self.distribution is None:
+            return self.from_unit(unit, uniform)
+        return distribution(self.name, self.low, self.high, self.distribution).from_unit(unit)
 
     def from_unit(self, unit: Array, uniform: bool = False) -> Array:
         """Map [0, 1] onto the range, by the variable's scale unless `uniform`."""
@@ -57,8 +68,9 @@ def stream(seed: int, purpose: str) -> np.random.Generator:
 def draw(
     variables: Sequence[Variable], count: int, rng: np.random.Generator, uniform: bool = False
 ) -> Columns:
+    """Draw independent samples, each variable from its distribution if it has one."""
     unit = rng.random((count, len(variables)))
-    return {v.name: v.from_unit(unit[:, i], uniform) for i, v in enumerate(variables)}
+    return {v.name: v.quantiles(unit[:, i], uniform) for i, v in enumerate(variables)}
 
 
 def cover(variables: Sequence[Variable], count: int, rng: np.random.Generator) -> Columns:
@@ -78,6 +90,16 @@ def cover(variables: Sequence[Variable], count: int, rng: np.random.Generator) -
     for variable in variables:
         columns[variable.name][0] = variable.reference
     return columns
+
+
+def likely(variables: Sequence[Variable], count: int, rng: np.random.Generator) -> Columns:
+    """Sample as `cover` does, but draw each variable that has a distribution from it."""
+    random = [variable for variable in variables if variable.distribution]
+    columns = cover([v for v in variables if not v.distribution], count, rng)
+    columns |= draw(random, count, rng)
+    for variable in random:
+        columns[variable.name][0] = variable.reference
+    return {variable.name: columns[variable.name] for variable in variables}
 
 
 def reference_of(variables: Sequence[Variable]) -> Columns:

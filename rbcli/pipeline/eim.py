@@ -146,7 +146,8 @@ def _interpolate(
     workspace: Workspace, term: FieldTerm, settings: EimSettings, tolerance: float, impatient: bool
 ) -> Interpolated:
     form_term, parameters = term.form_term, workspace.problem.parameters
-    used = [p for p in parameters if p.name in form_term.variables(term.entries)]
+    names = form_term.variables(term.entries)  # The estimate must hold in all of their ranges.
+    used = [replace(p, distribution=None) for p in parameters if p.name in names]
     held = max(100, settings.samples // 2)
     parts = (
         cover(used, settings.samples, stream(settings.seed, "eim")),

@@ -15,7 +15,7 @@ from rbcli.convergence.curves import with_curves
 from rbcli.convergence.effort import numbers_a_node
 from rbcli.convergence.level import Level
 from rbcli.errors import InputError, naming
-from rbcli.expressions.tree import ZERO, number
+from rbcli.expressions.tree import ZERO, Expr, number
 from rbcli.limits import room
 from rbcli.mesh.make import mesh_of
 from rbcli.mesh.nodal import read_nodal_fields
@@ -38,6 +38,7 @@ from rbcli.truth.diagnostics.notices import notices
 from rbcli.truth.diagnostics.overview import describe_mesh, describe_problem
 from rbcli.truth.discretisation import Discretisation
 from rbcli.truth.imported import read_matrices
+from rbcli.truth.karhunen_loeve import random_fields
 from rbcli.workspace.contents import MeshContent
 from rbcli.workspace.folder import StorePath, Workspace, opened
 from rbcli.workspace.source import Source, physics
@@ -76,6 +77,7 @@ def build_mesh(workspace: Workspace, source: Source, flags: MeshSettings) -> Res
     with naming(source.path):
         size, (tol, max_nodes) = flags.size, _goal(problem, flags)
     stacks: list[Array] = []
+    formulas: dict[str, Expr] = {}
     hashes, said = source.hashes(), _Notices(workspace.reporter)
     with naming(source.path), workspace.reporter.task("mesh") as advance:
         if problem.document.mesh:
@@ -87,6 +89,8 @@ def build_mesh(workspace: Workspace, source: Source, flags: MeshSettings) -> Res
                     "metres, whatever the file's unit."
                 )
             grid, selections = select(problem, grid)
+            formulas, figures = random_fields(problem, grid, said.notice)
+            problem = problem.with_fields(formulas)
             stacks = [_read_stack(key, problem, folder, grid) for key in problem.stacks]
             selections.velocities = _read_vector_fields(problem, folder, grid, selections)
             discretisation = Discretisation(problem, grid, selections, ZERO)
@@ -114,6 +118,7 @@ def build_mesh(workspace: Workspace, source: Source, flags: MeshSettings) -> Res
             for text in notices(discretisation):
                 said.notice(text)
             summary = describe_problem(discretisation)
+            summary |= {"random_fields": figures} if figures else {}
         elif size:
             raise InputError("--size: an imported system has no mesh.", "Leave the flag out.")
         else:
@@ -123,8 +128,8 @@ def build_mesh(workspace: Workspace, source: Source, flags: MeshSettings) -> Res
     parts: list[Any] = [grid, selections, stacks, matrices]
     lazy = Lazy.of(grid), Lazy.of(selections), Lazy.of(stacks), Lazy.of(matrices)
     place = source.relative_to(workspace.folder)
-    content = MeshContent(source.name, source.text, place, hashes, *lazy, offset, order)
-    parts += [order] if order else []
+    content = MeshContent(source.name, source.text, place, hashes, *lazy, offset, order, formulas)
+    parts += [part for part in (order, formulas) if part]
     identity = fingerprint([physics(tomllib.loads(source.text)), *parts, offset])
     summary = {"name": source.name} | summary | {"notices": said.texts}
     summary |= _refinement(adapted, tol, max_nodes, is_memory_limited) if adapted and tol else {}

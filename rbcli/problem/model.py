@@ -3,11 +3,14 @@
 from collections.abc import Callable
 from dataclasses import replace
 from math import sqrt
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
+
+import numpy as np
 
 from rbcli.errors import InputError
 from rbcli.expressions.scope import Scope, check_name
 from rbcli.expressions.tree import COORDINATES, ZERO, Expr, apply, multiply, symbol
+from rbcli.parameters.distributions import distribution
 from rbcli.parameters.time_interval import RATE, START, TimeInterval
 from rbcli.parameters.variables import Variable
 from rbcli.problem import schema
@@ -39,7 +42,8 @@ class Problem:
     physics: Callable[..., Any]  # its subclass of `Physics`, which `read_problem` sets
 
     def __init__(self, content: dict[str, Any]) -> None:
-        self.document = document = schema.validate(self.document_type, content)
+        self._content = content
+        self.document = document = _with_random_fields(schema.validate(self.document_type, content))
         self.parameters = _variables("parameters", document.parameters, [])
         self.data = _variables("data", document.data, list(document.parameters))
         names = [*document.parameters, *document.data]
@@ -68,6 +72,15 @@ class Problem:
         )
         self.interval = self._interval()
         self.parameters += self.interval.variables if self.interval else []
+
+    def with_fields(self, formulas: dict[str, Expr]) -> Self:
+        """Return the problem with these formulas for its random fields."""
+        if not formulas:
+            return self
+        definitions = self._content.get("definitions", {}) | formulas
+        problem = type(self)(self._content | {"definitions": definitions})
+        problem.physics = self.physics
+        return problem
 
     @property
     def capacities(self) -> list[schema.ImportedTable]:
@@ -324,6 +337,26 @@ class Problem:
         return OutputSpec(name, kind, getattr(table, kind), weight)
 
 
+def _with_random_fields(document: schema.Document) -> schema.Document:
+    """Add the parameters of each random field to the document, and the field as a definition."""
+    parameters, definitions = dict(document.parameters), dict(document.definitions)
+    for name, table in document.random_field.items():
+        key = f"random_field.{name}"
+        if document.operator or document.map:
+            cause = "a mesh that a [map] moves" if document.map else "an imported system"
+            raise InputError(
+                f"{key}: its modes belong to a fixed mesh, so it cannot go with {cause}.",
+                "Write the field as a formula in parameters that have a distribution.",
+            )
+        written = [other for other, value in definitions.items() if not isinstance(value, Expr)]
+        for own in (name, *table.parameters(name)):
+            check_name(key, own, [*parameters, *document.data, *written, *_RESULT_COLUMNS])
+        parameters |= {n: schema.VariableTable(**t) for n, t in table.parameters(name).items()}
+        definitions.setdefault(name, table.formula(name))
+    document.parameters, document.definitions = parameters, definitions
+    return document
+
+
 def _variables(
     key: str, tables: dict[str, schema.VariableTable], taken: list[str]
 ) -> list[Variable]:
@@ -332,6 +365,10 @@ def _variables(
         check_name(f"{key}.{name}", name, [*taken, *_RESULT_COLUMNS])
         (low, high), log = table.range, table.scale == "log"
         middle = min(max(sqrt(low * high), low), high) if log else (low + high) / 2
+        if (text := table.distribution) is not None:
+            own = distribution(f"{key}.{name}.distribution", low, high, text)
+            median = float(own.from_unit(np.array(0.5)))  # It is exact only to about 1e-12.
+            middle = middle if abs(median - middle) < 1e-9 * (high - low) and not log else median
         reference = middle if table.reference is None else table.reference
-        variables.append(Variable(name, float(low), float(high), float(reference), log))
+        variables.append(Variable(name, float(low), float(high), float(reference), log, text))
     return variables

@@ -11,6 +11,7 @@ from rbcli.expressions.parse import suggestion
 from rbcli.problem import settings
 from rbcli.problem.mesh_table import MeshTable
 from rbcli.problem.outputs import OutputTable
+from rbcli.problem.random_fields import RandomFieldTable
 from rbcli.problem.shapes import Number
 from rbcli.problem.table import Formula, Table
 from rbcli.problem.time import TimeTable
@@ -20,6 +21,7 @@ class VariableTable(Table):
     range: tuple[Number, Number]
     reference: Number | None = None
     scale: typing.Literal["linear", "log"] = "linear"
+    distribution: str | None = None
 
     @model_validator(mode="before")
     @classmethod
@@ -35,6 +37,8 @@ class VariableTable(Table):
             raise ValueError("the range runs backwards; write [low, high]")
         if self.scale == "log" and low <= 0:
             raise ValueError('a "log" scale needs a positive range; use "linear"')
+        if self.distribution is not None and low == high:
+            raise ValueError("a distribution needs a range of more than one value; widen it")
         if self.reference is not None and not low <= self.reference <= high:
             raise ValueError("the reference lies outside the range; move it inside")
         return self
@@ -103,6 +107,7 @@ class Document(Table):
     description: str = ""
     parameters: dict[str, VariableTable] = {}
     data: dict[str, VariableTable] = {}
+    random_field: dict[str, RandomFieldTable] = {}
     definitions: dict[str, Formula] = {}
     mesh: MeshTable | None = None
     equation: Table = Table()

@@ -8,7 +8,7 @@ from rbcli.arrays import Array, Rows
 from rbcli.online.batch import Batch, assembled
 from rbcli.online.reduced import Surrogate
 from rbcli.parameters.time_interval import RATE
-from rbcli.parameters.variables import Columns, Variable, batches, cover, draw, take
+from rbcli.parameters.variables import Columns, Variable, batches, draw, likely, take
 from rbcli.system.expansion import Expansion, Weights
 
 
@@ -59,6 +59,7 @@ class Sampler:
     def draw(self, count: int, rng: np.random.Generator, uniform: bool = False) -> Queries:
         """Uniformly, as the paper does; or by each parameter's scale, corners included.
 
+        A parameter that has a distribution is drawn from it in both cases.
         A tied draw has no more queries than the family.
         """
         if self.family and self.tied:
@@ -66,7 +67,7 @@ class Sampler:
         values = (
             draw(self.parameters, count, rng, True)
             if uniform
-            else cover(self.parameters, count, rng)
+            else likely(self.parameters, count, rng)
         )
         if not self.family:
             datum = rng.random(count) if RATE in values else None

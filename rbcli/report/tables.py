@@ -84,7 +84,7 @@ def _listing(title: str, rows: list[Summary]) -> list[ReportTable]:
 
 def _mesh(summary: Summary) -> list[ReportTable]:
     """Tabulate the mesh's summary without its notices, which were shown when they arose."""
-    lists = ("regions", "boundaries", "contacts")
+    lists = ("regions", "boundaries", "contacts", "random_fields")
     if extent := summary.get("extent"):
         spans = (f"{axis} from {low:.4g} to {high:.4g}" for axis, (low, high) in _tidy(extent))
         summary = {**summary, "extent": ", ".join(spans)}
@@ -92,7 +92,8 @@ def _mesh(summary: Summary) -> list[ReportTable]:
     tables += _listing("Groups of the mesh", summary.get("groups", []))
     for key in lists:
         tables += _listing(
-            key.title(), [{"name": n} | row for n, row in summary.get(key, {}).items()]
+            key.replace("_", " ").capitalize(),
+            [{"name": n} | row for n, row in summary.get(key, {}).items()],
         )
     if any("load" in table.header for table in tables):
         tables[-1].note = "A load is the total of sources and fluxes, at the reference parameters."

@@ -18,7 +18,7 @@ import h5py
 import numpy as np
 
 from rbcli.arrays import Sparse
-from rbcli.expressions.parse import restore
+from rbcli.expressions.parse import restore, stored
 from rbcli.expressions.tree import Expr
 from rbcli.store.names import fields_by_member
 
@@ -68,7 +68,7 @@ def _is_plain(value: Any) -> bool:
 
 
 def _plain(value: Any) -> Any:
-    return str(value) if isinstance(value, Expr) else value.item()
+    return stored(value) if isinstance(value, Expr) else value.item()
 
 
 def fingerprint(value: Any) -> str:

@@ -7,7 +7,7 @@ here, or whose fields differ, can be neither written nor read.
 RECORDS = {
     "Header": "kind fingerprint inputs settings defaults summary rbdo_version",
     "MeshContent": "problem_name problem_text source files mesh selections stacks matrices offset "
-    "order",
+    "order random_fields",
     "Mesh": "points cells cell_groups facet_groups file_nodes file_node_count point_groups "
     "line_groups bulges gaps",
     "Group": "name number members",
@@ -28,7 +28,7 @@ RECORDS = {
     "ReducedModel": "expansion system estimator functionals nonlinear",
     "Expansion": "parameters terms mapping offset assembled clock=interval nonlinear "
     "laws=nonlinearities",
-    "Variable": "name low high reference log",
+    "Variable": "name low high reference log distribution",
     "Term": "role factor interpolant",
     "TimeInterval": "end step name initial",
     "ReducedBlocks": "operator load lifting",

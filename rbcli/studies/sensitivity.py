@@ -10,9 +10,9 @@ from scipy import stats
 from rbcli.arrays import Array
 from rbcli.errors import InputError
 from rbcli.online.model import Model
+from rbcli.parameters.distributions import Distribution, distribution
 from rbcli.parameters.variables import Columns, batches
 from rbcli.progress import Reporter
-from rbcli.studies.distributions import Distribution, distribution
 from rbcli.studies.space import (
     Space,
     check_count,
@@ -59,16 +59,17 @@ def sensitivity(
     space, given = Space.of(model, fixed), distributions or {}
     for name in (name for name in given if variable(model, name).name in space.held):
         raise InputError(f"{name} is held, and has a distribution.", "Give only one of the two.")
-    marginals = [distribution(each, given.get(each.name)) for each in space.free]
+    marginals = [
+        distribution(v.name, v.low, v.high, given.get(v.name, v.distribution)) for v in space.free
+    ]
     if samples is None:  # a pass over the mesh makes a query a hundred times dearer
         samples = 8192 if space.is_smooth and not model._bundle.family else 1024
     check_count("samples", samples, 128, 2**20)
     check_count("seed", seed, 0, 2**32)
     size, rng = 2 ** (int(samples) - 1).bit_length() // _REPLICATES, np.random.default_rng(seed)
     notices = [
-        f"{each.variable.name}: {100 * each.lost:.2g}% of its distribution is outside its range, "
-        "and is cut off."
-        for each in marginals
+        f"{name}: {100 * each.lost:.2g}% of its distribution is outside its range, and is cut off."
+        for name, each in zip(space.names, marginals, strict=True)
         if each.lost > 1e-3
     ]
     parts = []
@@ -93,8 +94,8 @@ def _replicate(
     unit, columns = sobol(2 * len(marginals), size, rng), {}
     for i, own in enumerate(marginals):
         a, b = own.from_unit(unit[:, [i, len(marginals) + i]].T)
-        mixed = [b if own is each else a for each in marginals]
-        columns[own.variable.name] = np.hstack([a, b, *mixed])
+        mixed = [b if i == j else a for j in range(len(marginals))]
+        columns[space.names[i]] = np.hstack([a, b, *mixed])
     parts = []
     for rows in batches(size * (2 + len(marginals)), 50_000):
         answer = space.predict({name: column[rows] for name, column in columns.items()})

@@ -1,6 +1,6 @@
 """What each artifact holds."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from rbcli.arrays import Array
 from rbcli.expressions.tree import Expr
@@ -23,6 +23,7 @@ class MeshContent:
     `files` maps the files that it names, relative to itself, to their SHA-256. `stacks` holds the
     user's representative fields, in the order of `Problem.stacks`. `offset` is as in
     Discretisation. `order` is the elements', where `mesh --tol` has chosen it.
+    `random_fields` holds the formula of each [random_field], whose modes depend on the mesh.
     """
 
     problem_name: str
@@ -35,6 +36,7 @@ class MeshContent:
     matrices: Lazy[Matrices | None]
     offset: Expr | None = None
     order: int | None = None
+    random_fields: dict[str, Expr] = field(default_factory=dict)
 
 
 @dataclass

@@ -125,10 +125,10 @@ class Workspace:
         """The problem, with the stages' tables as they are now: editing those needs no new mesh."""
         source, change = self._live
         if source and not change:
-            return at_order(source.problem, self.setup.order)
+            return at_order(source.problem.with_fields(self.setup.random_fields), self.setup.order)
         text = self.setup.problem_text
         stored = self.artifact("mesh").guard(lambda: read_problem(tomllib.loads(text)))
-        return at_order(stored, self.setup.order)
+        return at_order(stored.with_fields(self.setup.random_fields), self.setup.order)
 
     @property
     def problem_folder(self) -> Path | None:
