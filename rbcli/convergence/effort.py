@@ -2,14 +2,24 @@
 
 from rbcli.convergence.level import Level
 
-_FEWEST = 6
+_FEWEST, _FEWEST_TESTS = 6, 30
+_LARGE = 30_000  # the work of one solve, from which `run` tests a model on fewer samples
 _OVERHEAD = 3000  # what any solve costs, in unknowns
 
 
-def solve_work(level: Level) -> float:
+def _work(unknowns: int, dimension: int | None) -> float:
     """Return the cost of one solve, in units of the time that one unknown takes in 2D."""
-    unknowns = level.truth.functions.size
-    return _OVERHEAD + unknowns * (1 if level.mesh.dimension == 2 else 3)
+    return _OVERHEAD + unknowns * (3 if dimension == 3 else 1)
+
+
+def solve_work(level: Level) -> float:
+    return _work(level.truth.functions.size, level.mesh.dimension)
+
+
+def affordable_tests(count: int, unknowns: int, dimension: int | None) -> int:
+    """Return how many of `count` test samples `run` takes: all of them unless the mesh is large."""
+    share = (_LARGE / _work(unknowns, dimension)) ** 2
+    return min(count, max(_FEWEST_TESTS, round(int(share * count), -1)))
 
 
 def rich_work(level: Level) -> float:

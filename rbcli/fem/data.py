@@ -79,6 +79,8 @@ class DatumAssembler:
 
     def vectors(self, given: Expr | Array, values: Columns, count: int) -> Array:
         """The vectors (count, dofs) of a formula, or of nodal values."""
+        if given is ZERO:  # as the default source is, whose quadrature would cover the whole mesh
+            return np.zeros((count, len(self.points) * len(self.datum.mixture)))
         result = np.empty((count, self.quadrature.sampler.shape[1]))
         for rows in batches(count, 200_000 / max(1, self.datum.simplices.size)):
             mine = given if isinstance(given, Expr) or len(given) == 1 else given[rows]

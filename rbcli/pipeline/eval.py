@@ -2,17 +2,18 @@
 
 import time
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import chain
 from typing import Any
 
 import numpy as np
 
+from rbcli.convergence.effort import affordable_tests
 from rbcli.evaluation.cases import CaseSource
 from rbcli.evaluation.histories import Trial
 from rbcli.evaluation.measures import Measures, least_seconds, measure, summarise
-from rbcli.evaluation.models_under_test import ModelUnderTest, Nodal, Reduced
+from rbcli.evaluation.models_under_test import ModelUnderTest, Nodal, Prediction, Reduced
 from rbcli.online.batch import Batch
 from rbcli.parameters.variables import Columns, batches
 from rbcli.pipeline.greedy import build_greedy
@@ -102,13 +103,27 @@ class _Trial:
 
 
 def build_eval(
-    workspace: Workspace, flags: Mapping[str, Any], scheduler: str | None = None
+    workspace: Workspace,
+    flags: Mapping[str, Any],
+    scheduler: str | None = None,
+    is_asked_for: bool = True,
 ) -> Result:
+    """Run the stage. Unless it `is_asked_for`, take fewer samples by default on a large mesh."""
     settings = workspace.settings(EvalSettings, "eval", flags)
     if workspace.problem.interval:
         return _in_time(workspace, settings, bool(settings.workers or scheduler))
     bench = Bench.of(workspace, settings.solver)
-    started, reporter = time.perf_counter(), workspace.reporter
+    started, reporter, notices = time.perf_counter(), workspace.reporter, []
+    if not is_asked_for and "samples" not in settings.model_fields_set:
+        dimension = workspace.artifact("mesh").header.summary.get("dimension")
+        count = affordable_tests(settings.samples, bench.job.problem.space.dofs, dimension)
+        if count < settings.samples:
+            notices.append(
+                f"The mesh is large, so `run` tests the model on {count} samples. "
+                f"`rbdo eval` takes {settings.samples}, and `samples` in [eval] sets the number."
+            )
+            reporter.notice(notices[0])
+            settings = settings.model_copy(update={"samples": count})
     draws = (False, True) if bench.source.draws_differ() else (False,)
     with cluster.running(bench.job, settings.workers, scheduler, reporter) as solve, one_thread():
         written, *others = (_trial(bench, settings, draw, solve, reporter) for draw in draws)
@@ -123,7 +138,7 @@ def build_eval(
     for other in others:
         rows = {name: summarise(measures) for name, measures in other.measures.items()}
         summary["independent"] = {"methods": rows}
-    summary["shortfall"] = shortfall(summary, settings.max_error)
+    summary |= {"shortfall": shortfall(summary, settings.max_error), "notices": notices}
     header = workspace.header("eval", settings, summary, *chain(*bench.artifacts.values()))
     return workspace.write(header, EvalContent(written.values, written.measures), started)
 
@@ -207,24 +222,28 @@ def _trial(
 ) -> _Trial:
     count, space = settings.samples, bench.job.snapshots.system.space
     samples = bench.source.draw(count, settings.seed, independent)
-    waiting: dict[int, tuple[Cases, Batch]] = {}
+    waiting: dict[int, tuple[dict[str, Prediction], Batch]] = {}
     parts: dict[int, dict[str, Measures]] = {}
     timed: dict[int, Weights] = {}
 
     def tasks() -> Iterator[tuple[int, Cases]]:
         for rows in batches(count, min(50, 2e5 / space.dofs, count / 8)):
-            waiting[rows.start] = bench.source.cases(samples, rows)
-            yield rows.start, waiting[rows.start][0]
+            cases, batch = bench.source.cases(samples, rows)
+            with np.errstate(all="ignore"):
+                answers = {
+                    name: model_under_test.predict(cases, batch)
+                    for name, model_under_test in bench.models_under_test.items()
+                }
+            waiting[rows.start] = answers, batch
+            reduced = (own.galerkin for own in answers.values() if own.galerkin is not None)
+            yield rows.start, replace(cases, guesses=next(reduced, None))
 
     done, seconds = 0, 0.0
     with reporter.task("eval, independent draw" if independent else "eval", count) as advance:
         for start, truths in solve(tasks()):
-            cases, batch = waiting.pop(start)
+            answers, batch = waiting.pop(start)
             with np.errstate(all="ignore"):
-                parts[start] = {
-                    name: measure(space, truths, model_under_test.predict(cases, batch))
-                    for name, model_under_test in bench.models_under_test.items()
-                }
+                parts[start] = {name: measure(space, truths, own) for name, own in answers.items()}
             if start < _TIMED_QUERIES:
                 timed[start] = batch.weights
             done, seconds = done + len(truths.exact), seconds + truths.seconds

@@ -137,4 +137,6 @@ def ensure(
             return Result(stage, "up-to-date", summary, workspace.path(name))
     if stage in ("snapshots", "eval"):
         build = partial(build, scheduler=scheduler)
+    if stage == "eval":
+        build = partial(build, is_asked_for=False)
     return build(workspace, flags)

@@ -1,7 +1,6 @@
 """Locate the point of an output, or the cells through which it moves with the parameters."""
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from rbcli.arrays import Array, Indices
 from rbcli.errors import InputError
@@ -57,6 +56,8 @@ def rides(
 def build_locator(
     output: OutputSpec, space: FunctionSpace, mapping: list[Expr], used: list[Variable]
 ) -> Locator:
+    from scipy.spatial import KDTree  # slow to import, and only a moving point needs it
+
     mesh, values = space.mesh, cover(used, _LANDMARKS, stream(0, "landmarks"))
     located = [
         locate(output.key, output.point, space, mapping, take(values, [i]))
