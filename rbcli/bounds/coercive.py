@@ -59,9 +59,10 @@ class CoerciveEstimator(Residual):
             alpha = self.coercivity.lower_bound(weights.operator, weights.inside)
             alpha = alpha - self.spectral_error(weights)
         storage, offset_storage = self.storage(state)
+        remainder, rounding = self.slack_parts(weights, u)
         return Certificate(
-            residual=full.residual_norm if full else self.norm(state.multipliers),
-            rounding=self.rounding(weights, u) + (full.rounding if full else 0),
+            residual=full.residual_norm if full else self.norm(state.multipliers) + remainder,
+            rounding=rounding + (full.rounding if full else 0),
             interpolation=interpolation,
             alpha=alpha,
             lost_lifting=lost_lifting,

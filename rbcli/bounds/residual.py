@@ -49,12 +49,16 @@ class Residual:
     i, so the dual norm is a Euclidean norm and loses no digits. `slack` is what each row may miss
     through rounding, inexact solves and dropped directions. An answer u is given by its
     coefficients (queries, liftings + N).
+
+    Where the greedy stopped its solves early, `remainder` is the part of `slack` that they left.
+    That part limits only the norm, whereas the rest is an uncertainty of the functionals too.
     """
 
     representers: Array
     slack: Array
     eim: list[EimShare] = field(default_factory=list, kw_only=True)
     lost: Array | None = field(default=None, kw_only=True)
+    remainder: Array | None = field(default=None, kw_only=True)
 
     def cut_to(self, short: Abridged | None) -> Self:
         return replace(self, representers=short.representers, lost=short.lost) if short else self
@@ -80,10 +84,20 @@ class Residual:
         return np.sqrt(square) + (0 if self.lost is None else np.abs(factors) @ self.lost)
 
     def rounding(self, weights: Weights, u: Array) -> Array:
-        """Part (2): the sum of |multiplier| times slack."""
+        """Return the sum of |multiplier| times slack, which is all that `norm` may miss."""
+        return self._weighted(self.slack, weights, u)
+
+    def slack_parts(self, weights: Weights, u: Array) -> tuple[Array | float, Array]:
+        """Split `rounding` into the remainder's share, which belongs to part (1), and part (2)."""
+        if self.remainder is None:
+            return 0.0, self.rounding(weights, u)
+        rest = self.slack - self.remainder
+        return self._weighted(self.remainder, weights, u), self._weighted(rest, weights, u)
+
+    def _weighted(self, sizes: Array, weights: Weights, u: Array) -> Array:
         loads, theta = weights.load.shape[1], np.abs(weights.operator)
-        images = self.slack[loads:].reshape(-1, theta.shape[1])
-        total = np.abs(weights.load) @ self.slack[:loads] + dots(np.abs(u) @ images, theta)
+        images = sizes[loads:].reshape(-1, theta.shape[1])
+        total = np.abs(weights.load) @ sizes[:loads] + dots(np.abs(u) @ images, theta)
         return total + UNDERFLOW * (total > 0)
 
     def operator_error(self, weights: Weights, u: Array, beyond: Array | float = 0) -> Array:

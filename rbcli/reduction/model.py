@@ -117,6 +117,7 @@ class ModelBuilder:
             self._estimator,
             representers=residual.representers,
             slack=residual.slack,
+            remainder=residual.remainder,
             eim=residual.eim,
         )
         if outputs:

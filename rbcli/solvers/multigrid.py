@@ -127,7 +127,7 @@ class Hierarchy:
         self,
         rows: Array,
         guess: Array | None,
-        tolerance: float,
+        tolerance: Array | float,
         errors: Array | float,
         limit: int,
         operator: tuple[list[Operand], Array] | None = None,
@@ -137,14 +137,15 @@ class Hierarchy:
         `operator` holds blocks and their weights (rows, blocks). Each row is then solved with its
         own sum of the blocks in place of X, and B is still the preconditioner.
         """
-        size, tolerance = self._size, max(tolerance, TOLERANCE)
+        size = self._size
         blocks, weights = operator or ([self._matrix], np.ones((len(rows), 1)))
         result, converged = np.empty(rows.shape), np.zeros(len(rows), bool)
-        allowed = np.broadcast_to(errors, len(rows))[:, None] ** 2
+        allowed = np.empty((len(rows), 2))  # the squares of the relative and the absolute error
+        allowed[:, 0], allowed[:, 1] = np.maximum(tolerance, TOLERANCE) ** 2, np.square(errors)
 
         def work(sweeps: Sweeps, group: slice) -> None:
             cycle, count = self._cycle(sweeps), len(rows[group])
-            theta, floor = (sweeps.block(a.shape[1], a[group]) for a in (weights, allowed))
+            theta, squares = (sweeps.block(a.shape[1], a[group]) for a in (weights, allowed))
             rhs, residual, image = sweeps.block(size, rows[group]), *map(sweeps.block, (size, size))
 
             def apply(x: Array) -> Array:
@@ -156,7 +157,7 @@ class Hierarchy:
                 return (z := cycle(r), apply(z)) if operator else cycle.with_image(r)
 
             def target(u: Array) -> Array:
-                return np.maximum(tolerance**2 * np.abs(sweeps.dots(rhs, u)), floor[0])
+                return np.maximum(squares[0] * np.abs(sweeps.dots(rhs, u)), squares[1])
 
             residual[:] = rhs
             start = rows[:0] if guess is None else guess[group] * rows[group].any(1, keepdims=True)

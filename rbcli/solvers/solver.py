@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 from scipy.linalg import eigh_tridiagonal
 
-from rbcli.arrays import Array, Indices, Sparse
+from rbcli.arrays import Array, Indices, Mask, Sparse
 from rbcli.errors import InputError, SolverError
+from rbcli.kernel.sweeps import Operand
 from rbcli.solvers.bordered import Bordered
 from rbcli.solvers.coarse import Coarse
 from rbcli.solvers.direct import Banded, Cholmod, PivotedLU, Solve, SuperLU
@@ -90,7 +91,9 @@ class Solver:
         """X is factorised on first use, since a solve on another mesh never needs it."""
         return self._of_product.factorise(self.inner_product)
 
-    def riesz(self, functionals: Array, errors: Array | float = 0) -> Array:
+    def riesz(
+        self, functionals: Array, errors: Array | float = 0, guess: Array | None = None
+    ) -> Array:
         """Return the Riesz representers X^-1 f.
 
         An iterative solver may stop as soon as `norm_limits` of a row's defect is within `errors`.
@@ -98,7 +101,7 @@ class Solver:
         self.back_substitutions += len(functionals)
         if not self.exact:
             scale = np.sqrt(self._riesz.least_eigenvalue) if np.any(errors) else 0
-            return self._riesz(functionals, None, errors=scale * errors)
+            return self._riesz(functionals, guess, errors=scale * errors)
         result = np.empty(functionals.shape)
         for start in range(0, len(result), 12):  # a few at a time stay in the cache
             result[start : start + 12] = self._riesz(functionals[start : start + 12], None)
@@ -119,6 +122,18 @@ class Solver:
             return solve(rhs, guess)
 
         return counted
+
+    def solve_sums(
+        self, blocks: list[Sparse], weights: Array, rows: Array, tolerances: Array, limit: int
+    ) -> tuple[Array, Mask]:
+        """Solve each row with its own symmetric sum of `blocks`, preconditioned as X is.
+
+        This is for an iterative solver, and needs no set-up for each sum. Return the solutions,
+        and which of them met their relative `tolerances` within `limit` iterations.
+        """
+        self.back_substitutions += len(rows)
+        operator = [Operand(block) for block in blocks], weights
+        return self._riesz.iterate(rows, None, tolerances, 0, limit, operator)
 
     def dual_norms(self, functionals: Array) -> Array:
         """Return |f|_{X^-1} of each row, or a close upper limit if the solver is iterative."""

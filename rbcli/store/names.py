@@ -33,7 +33,7 @@ RECORDS = {
     "TimeInterval": "end step name initial",
     "ReducedBlocks": "operator load lifting",
     "CoerciveEstimator": "residual=representers slack eim lost coercivity lifting_energy "
-    "lifting_metric boundary_sums grain",
+    "lifting_metric boundary_sums grain remainder",
     "EimShare": "role reach=embedding_constant gram unit",
     "Coercivity": "singles references idle idle_signs anchored subsets shares defects margin "
     "symmetric",
@@ -45,7 +45,7 @@ RECORDS = {
     "Supply": "affine densities stencils=quadratures",
     "QuadratureOperator": "kind vertices sampler weights test element",
     "Dual": "system residual tested basis",
-    "Residual": "residual=representers slack eim lost",
+    "Residual": "residual=representers slack eim lost remainder",
     "Extremum": "dofs values reach=embedding_constant stress",
     "Stress": "quantity size is_thin element mapping zones sign weight mean",
     "Zone": "material volumes vertices gather over area",
