@@ -31,8 +31,9 @@ def build_duals(
         loads = lifted.system.functionals[output.start : output.stop].toarray()
         reducer = builder.duals[output.name] = Reducer(lifted.adjoint(loads))
         indicator = partial(residual_indicator, reducer)
-        candidates = TrunkCandidates(reducer, indicator, weights, tolerance, limit)
+        candidates = TrunkCandidates(reducer, indicator, weights, tolerance, limit, inexact=True)
         with reporter.task(f"dual of {output.name}", 1) as advance:
             greedy(candidates, tolerance, limit, advance)
+        reducer.release()
         solves += candidates.truth_solves
     return solves

@@ -7,6 +7,7 @@ import numpy as np
 from rbcli.arrays import Array, Indices
 from rbcli.bounds.residual import multipliers
 from rbcli.reduction.bases.indicators import ErrorIndicators, IndicatorFunction
+from rbcli.reduction.bases.inexact import InexactStep
 from rbcli.reduction.bases.search import WorstCaseSearch
 from rbcli.reduction.loop import Stop
 from rbcli.reduction.reducer import Reducer
@@ -25,6 +26,9 @@ class TrunkCandidates:
     A costly sweep revisits only samples whose last error was large, until the worst is current.
     Every sample is swept again before the loop may stop, so the final error is the true maximum.
     `make_indicator` returns the function that gives the errors of the current trunk.
+
+    A step adds one converged snapshot. If `inexact` allows it and the solver is iterative, a step
+    is an InexactStep instead, for as long as such steps help.
     """
 
     def __init__(
@@ -35,6 +39,7 @@ class TrunkCandidates:
         tolerance: float,
         limit: int,
         search: WorstCaseSearch | None = None,
+        inexact: bool = False,
     ) -> None:
         if search and tolerance:
             extra = search.draw(len(training) // 2 + 1).weights(search.expansion)
@@ -47,6 +52,7 @@ class TrunkCandidates:
         self.truth_solves = self.failures = 0
         self.history: dict[int, float] = {}
         self._last: tuple[int, float] | None = None
+        self.inexact = inexact and tolerance > 0 and InexactStep.serves(reducer)
         self._start()
 
     @property
@@ -66,7 +72,7 @@ class TrunkCandidates:
     def _add(self, sample: int, guess: Array | None) -> bool:
         self.truth_solves += 1
         self.spent[sample] = True
-        return self.reducer.extend(self.reducer.lifted.solve(self.training[[sample]], guess))
+        return self.reducer.extend(self.reducer.lifted.solve(self.training[[sample]], guess)) > 0
 
     def evaluate(self) -> float:
         self.indicator, count = self.make_indicator(), len(self.training)
@@ -126,7 +132,24 @@ class TrunkCandidates:
         self.spent = np.append(self.spent, new > 0)
         self._sweep(np.flatnonzero((self.errors > self.aim) | (self.errors == 0)))
 
+    def _take_inexact_step(self) -> None:
+        """Add several rough snapshots. If that is no longer enough, go on with converged solves."""
+        step = InexactStep(self.reducer, self.training, self.priority, self._weigh, self.aim)
+        if not self.failures and step.is_accurate_enough():
+            chosen = step.choose(self.limit - self.size)
+            self.truth_solves += len(chosen)
+            if len(chosen) and step.add(chosen):
+                first = int(step.samples[chosen[0]])
+                self._last = first, step.gains[chosen[0]]
+                self.priority[step.samples[chosen]] = 0
+                return
+        self.inexact, self.failures = False, 0
+        self.reducer.recompute_residual()
+
     def extend(self) -> Stop | None:
+        if self.inexact and self.priority.max() > 0 and not self._too_slow():
+            self._take_inexact_step()
+            return None
         # The first of equals, so that rounding does not decide between symmetric samples.
         worst = int(np.argmax(self.priority >= self.priority.max() * (1 - 1e-6)))
         reason = Stop.STAGNATION if self.failures >= _PATIENCE else self._too_slow()
@@ -155,8 +178,9 @@ class TrunkCandidates:
         size, system = self.size, self.reducer.system
         if not self.tolerance or not _TREND + 2 * len(system.load) <= size <= self.limit / 2:
             return None
-        now, then = self.history[size], self.history[size // 2]
+        half = min(self.history, key=lambda earlier: abs(earlier - size // 2))
+        now, then = self.history[size], self.history[half]
         if min(now, then) <= 0 or self.aim < self.tolerance:
             return None
-        reached = now * min(1, now / then) ** ((1.5 * self.limit - size) / (size / 2))
+        reached = now * min(1, now / then) ** ((1.5 * self.limit - size) / max(size - half, 1))
         return Stop.SLOW if reached > self.tolerance else None

@@ -3,7 +3,9 @@
 import numpy as np
 
 from rbcli.arrays import Array, Sparse
+from rbcli.kernel.sweeps import Operand
 from rbcli.parameters.variables import batches
+from rbcli.solvers.lanes import multiply
 
 _BLOCK = 24
 _ORTHOGONAL = 1e-13  # inner products of unit vectors that are not worth another pass over the basis
@@ -15,6 +17,7 @@ class OrthonormalBasis:
     def __init__(self, inner_product: Sparse, threshold: float) -> None:
         """A vector is dropped if less than `threshold` of its norm is new."""
         self.inner_product, self.threshold, self.size = inner_product, threshold, 0
+        self._operand = Operand(inner_product)
         self._rows = np.empty((0, inner_product.shape[0]))
 
     @property
@@ -24,29 +27,41 @@ class OrthonormalBasis:
     def replace(self, rows: Array) -> None:
         self._rows, self.size = rows, len(rows)
 
-    def extend(self, vectors: Array) -> tuple[Array, Array]:
-        """Add what is new. Return the coordinates (vectors, size) and the norms left out."""
-        parts = [self._extend(vectors[rows]) for rows in batches(len(vectors), _BLOCK)]
+    def extend(
+        self, vectors: Array, thresholds: Array | None = None, floors: Array | float = 0
+    ) -> tuple[Array, Array]:
+        """Add what is new. Return the coordinates (vectors, size) and the norms left out.
+
+        `thresholds` gives each vector its own threshold. A vector is also dropped if the norm of
+        its new part is within its entry of `floors`.
+        """
+        limits = np.empty((2, len(vectors)))
+        limits[0], limits[1] = self.threshold if thresholds is None else thresholds, floors
+        parts = [
+            self._extend(vectors[rows], *limits[:, rows]) for rows in batches(len(vectors), _BLOCK)
+        ]
         coordinates = np.zeros((len(vectors), self.size))
         for rows, (part, _) in zip(batches(len(vectors), _BLOCK), parts, strict=True):
             coordinates[rows, : part.shape[1]] = part
         return coordinates, np.concatenate([np.zeros(0), *(lost for _, lost in parts)])
 
-    def _images(self, rows: Array) -> Array:
-        return np.array([self.inner_product @ row for row in rows]).reshape(rows.shape)
+    def images(self, rows: Array) -> Array:
+        """Return the inner product's matrix times each row."""
+        return multiply(self._operand, rows)
 
-    def _extend(self, vectors: Array) -> tuple[Array, Array]:
+    def _extend(self, vectors: Array, thresholds: Array, floors: Array) -> tuple[Array, Array]:
         # Throughout: vectors = old @ self.rows + new @ block, up to the norms in `lost`.
         block, new = np.array(vectors, order="C"), np.eye(len(vectors))
         old, lost = np.zeros((len(vectors), self.size)), np.zeros(len(vectors))
         for sweep in range(5):
-            images = self._images(block)
+            images = self.images(block)
             before = np.sqrt(np.abs(np.vecdot(block, images)))
             inner = images @ self.rows.T
             if not sweep or np.abs(inner).max(initial=0) > _ORTHOGONAL:
                 block -= inner @ self.rows
                 old += new @ inner
-            block, triangle, dropped = self._within(block, self.threshold * before)
+            floors = thresholds.min() * before if sweep else np.maximum(thresholds * before, floors)
+            block, triangle, dropped = self._within(block, floors)
             lost += np.abs(new) @ dropped
             new = new @ triangle
             # Orthogonality is lost in proportion to the cancellation: repeat until there is none.

@@ -36,6 +36,7 @@ class TrunkBuilder:
     """The greedy for a linear problem. `builder` holds the model as far as it has been built.
 
     `shortfalls` explains each reason for which the greedy can stop short of its tolerance.
+    `inexact` lets an iterative solver stop as soon as the tolerance allows.
     """
 
     builder: ModelBuilder
@@ -44,6 +45,7 @@ class TrunkBuilder:
     truth_solves: int = 0
 
     shortfalls: ClassVar[dict[Stop, str]] = SHORTFALLS
+    inexact: ClassVar[bool] = True
 
     def sample_counts(self) -> tuple[int, int]:
         """Return the numbers of samples to train on and to search among."""
@@ -73,7 +75,9 @@ class TrunkBuilder:
         def indicator() -> IndicatorFunction:
             return bound_indicator(builder.surrogate(outputs), outputs, settings.absolute)
 
-        candidates = TrunkCandidates(builder.primal, indicator, training, goal, limit, search)
+        candidates = TrunkCandidates(
+            builder.primal, indicator, training, goal, limit, search, self.inexact
+        )
         with self.reporter.task("greedy", 1) as advance:
             decay = loop.greedy(candidates, goal, limit, advance, candidates.confirm)
         decay.errors[-1], self.truth_solves = candidates.errors.max(), candidates.truth_solves
@@ -82,6 +86,10 @@ class TrunkBuilder:
 
 class TransientTrunkBuilder(TrunkBuilder):
     """The greedy over the rate, followed by POD-greedy for the fronts that a flow carries."""
+
+    inexact: ClassVar[bool] = (
+        False  # the bounds in time multiply residuals, so they need all digits
+    )
 
     def grow(self, training: Weights, search: WorstCaseSearch | None) -> Decay:
         decay, goal, limit = super().grow(training, search), self.settings.goal, self.settings.limit
