@@ -112,8 +112,8 @@ class Comparison:
         Each row of `typical` holds the weights of those rows in some typical loads.
         """
         base, rich = self.base, self.pair.rich
-        solution = base.solve(values)
-        start, u = self.pair.enriched(values, solution)
+        solution, parts = base.solve(values), rich.truth.operator_parts(take(values, [0]))
+        start, u = self.pair.enriched(values, solution, parts)
         others = [rich.readings(values, u, outputs)]
         for other in self.alternatives[1:]:
             own = values | other.more(values)
@@ -121,7 +121,7 @@ class Comparison:
         # An output that is not linear in u is linearised at the largest of the solutions.
         row = [int(np.abs(solution.u).sum(axis=1).argmax())]
         sample, largest = take(values, row), replace(solution, u=solution.u[row])
-        parts, surplus = rich.truth.operator_parts(sample), self.pair.surplus(u - start)
+        surplus = self.pair.surplus(u - start)
         measured = []
         # Where nothing holds u, much of its change is one constant, which says nothing of a site.
         is_floating = not len(rich.truth.fixed) and rich.truth.functions.components == 1

@@ -2,8 +2,9 @@
 
 from collections.abc import Callable
 from copy import copy
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import cast
 
 import numpy as np
 from scipy.sparse import csr_matrix, identity, kron
@@ -21,20 +22,33 @@ from rbcli.outputs.output import Sample
 from rbcli.parameters.variables import Columns, row_count
 from rbcli.problem.model import Problem
 from rbcli.problem.shapes import Shape
-from rbcli.solvers.solver import Solver
+from rbcli.solvers.solver import Factorised, Solver
+from rbcli.solvers.unknowns import Unknowns
 from rbcli.system.solve import solve
+from rbcli.system.system import System
 from rbcli.truth.discretisation import Discretisation
+from rbcli.truth.jobs import solve_from
 
 
 @dataclass
 class Solution:
-    """The solution `u` (rows, dofs) without its offset, and a solver for dual problems.
+    """The solution `u` (rows, dofs) without its offset, and the `system` that it solves.
 
-    `dual` takes a functional and returns its dual solution, which is 0 on the fixed dofs.
+    The other methods take functionals (rows, dofs), and return functions that are 0 on the fixed
+    dofs. They reuse the solve's factorisation, and leave out any nonlinear terms.
     """
 
     u: Array
-    dual: Callable[[Array], Array]
+    system: System
+    space: Unknowns
+
+    def duals(self, functionals: Array) -> Array:
+        inverse = self.system.blocks.inverse(self.system.operator, transposed=True)
+        return self.space.extend(inverse(self.space.restrict(functionals), None))
+
+    def precondition(self, functionals: Array) -> Array:
+        inverse = cast(Factorised, self.system.blocks.inverse(self.system.operator))
+        return self.space.extend(inverse.precondition(self.space.restrict(functionals)))
 
 
 @dataclass(eq=False)
@@ -45,6 +59,7 @@ class Level:
     axis of a ring, only the hoop strain's energy keeps the radial displacement near zero. That
     fails where the cells shrink towards one node, so such levels have `holds_axis`.
 
+    An iterative solve starts from the `reduced_solutions`, which only the store's own mesh has.
     Where a method takes `values`, their rows may differ in the loads, and in nothing else.
     """
 
@@ -55,6 +70,7 @@ class Level:
     solver_name: str = "auto"
     shape_error: float = 0
     holds_axis: bool = False
+    reduced_solutions: Callable[[Columns], Array] | None = field(default=None, init=False)
 
     @cached_property
     def truth(self) -> Discretisation:
@@ -111,14 +127,11 @@ class Level:
 
     def solve(self, values: Columns, guess: Array | None = None) -> Solution:
         space, system = self.truth.space, self.truth.at(values, self.solver)
-
-        def dual(functional: Array) -> Array:
-            """With nonlinear terms, the duals are those of the linear part."""
-            inverse = system.blocks.inverse(system.operator, transposed=True)
-            return space.extend(inverse(space.restrict(functional[None]), None))[0]
-
-        x = solve(system, None if guess is None else space.coordinates(guess))
-        return Solution(system.solution(x), dual)
+        if guess is None and self.reduced_solutions and not self.solver.exact:
+            x = solve_from(system, self.reduced_solutions(values))
+        else:
+            x = solve(system, None if guess is None else space.coordinates(guess))
+        return Solution(system.solution(x), system, space)
 
     def readings(self, values: Columns, u: Array, outputs: list[int]) -> list[Array]:
         """Return the `Output.readings` of some outputs, none of which may be a formula."""
@@ -141,19 +154,28 @@ def prolongation(coarse: Level, fine: Level, descent: Descent) -> Sparse:
     """Return the matrix (fine dofs, coarse dofs) that interpolates onto the fine space."""
     old, new = coarse.truth.functions, fine.truth.functions
     nodes = new.nodes(fine.mesh.cells)
-    cells, local = np.divmod(np.unique(nodes, return_index=True)[1], nodes.shape[1])
-    places = new.shape.places(fine.mesh.dimension + 1)[local]
-    within = np.einsum("nc,ncd->nd", places, descent.barycentric(coarse.mesh, fine.mesh, cells))
+    first = np.empty(len(new.points), int)
+    first[nodes.ravel()[::-1]] = np.arange(nodes.size)[::-1]
+    cells, local = np.divmod(first, nodes.shape[1])
     columns = old.nodes(coarse.mesh.cells)[descent.parents[cells]]
+    # Most nodes of a locally refined mesh are old ones, at the same place in their cell.
+    local_in_old = local.clip(max=columns.shape[1] - 1)
+    entries = np.eye(columns.shape[1])[local_in_old]
+    same = old.points[columns[np.arange(len(cells)), local_in_old]]
+    rest = np.flatnonzero((same != new.points).sum(axis=1))
+    places = new.shape.places(fine.mesh.dimension + 1)[local[rest]]
+    corners = descent.barycentric(coarse.mesh, fine.mesh, cells[rest])
+    within, points = np.einsum("nc,ncd->nd", places, corners), new.points[rest]
     # A new node on a curved surface is not where its parent has it. Reading u at the wrong place
     # would turn a rigid rotation into a strain.
-    vertices = old.points[columns]
-    gaps = np.einsum("nc,ncd->nd", old.shape.values(within), vertices) - new.points
+    vertices = old.points[columns[rest]]
+    gaps = np.einsum("nc,ncd->nd", old.shape.values(within), vertices) - points
     moved = np.flatnonzero(np.abs(gaps).max(axis=1) > 1e-9 * np.ptp(vertices, axis=1).max(axis=1))
-    exact = barycentric(vertices[moved], new.points[moved])
+    exact = barycentric(vertices[moved], points[moved])
     is_near = np.abs(exact - within[moved]).max(axis=1) < 0.5
     within[moved[is_near]] = exact[is_near]
-    entries = old.shape.values(within)
+    entries[rest] = old.shape.values(within)
     starts = np.arange(len(cells) + 1) * columns.shape[1]
     matrix = csr_matrix((entries.ravel(), columns.ravel(), starts), (len(cells), len(old.points)))
-    return kron(matrix, identity(old.components), format="csr")
+    matrix.eliminate_zeros()
+    return matrix if old.components == 1 else kron(matrix, identity(old.components), format="csr")

@@ -4,17 +4,17 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from pyamg.relaxation.relaxation import gauss_seidel
 from scipy.sparse import csr_matrix
-from scipy.sparse.linalg import LinearOperator, cg
 
 from rbcli.arrays import AnyArray, Array, Indices, Sparse
 from rbcli.convergence.level import Level, Solution, prolongation
+from rbcli.errors import SolverError
 from rbcli.parameters.variables import Columns, take
-from rbcli.solvers.unknowns import product_with_rounding
+from rbcli.solvers.two_grid import two_grid
+from rbcli.solvers.unknowns import weighted_product
 
 _DIRECT = 3000  # unknowns, up to which a factorisation is as fast
-_ITERATIONS = 200
+_TOLERANCE = 1e-4  # of the correction to the interpolated solution, in the energy norm
 _FEW_LOADS = 8  # with more, one factorisation is faster than iterating for each
 
 
@@ -29,58 +29,66 @@ class Pair:
     def __init__(self, level: Level) -> None:
         self.level = level
         self.rich, self.descent = level.richer()
-        self._iterates = self.rich.truth.functions.size > _DIRECT
 
     @cached_property
-    def _prolongation(self) -> Sparse:
+    def _iterates(self) -> bool:
+        is_plain = self.level.truth.space.symmetric and not self.level.problem.is_nonlinear
+        return is_plain and self.rich.truth.functions.size > _DIRECT
+
+    @cached_property
+    def prolongation(self) -> Sparse:
         return prolongation(self.level, self.rich, self.descent)
 
-    def enriched(self, values: Columns, solution: Solution) -> tuple[Array, Array]:
+    def enriched(
+        self, values: Columns, solution: Solution, parts: list[Sparse] | None = None
+    ) -> tuple[Array, Array]:
         """Return the level's `solution` interpolated to the richer space, and the one there."""
-        level, start = self.level, (self._prolongation @ solution.u.T).T
-        is_plain = level.truth.space.symmetric and not level.problem.is_nonlinear
-        if self._iterates and is_plain and level.solver.exact and len(start) <= _FEW_LOADS:
-            if (u := self._corrected(values, solution, start.copy())) is not None:
-                return start, u
-            self._iterates = False  # as on very flat cells
-        return start, self.rich.solve(values, start).u
+        start = (self.prolongation @ solution.u.T).T
+        return start, self.solve_finer(self.rich, self.prolongation, values, solution, start, parts)
 
-    def _corrected(self, values: Columns, solution: Solution, u: Array) -> Array | None:
-        """Solve in the richer space by two-grid conjugate gradients, or return None."""
-        truth, fixed = self.rich.truth, self.rich.truth.fixed
-        parts = truth.operator_parts(take(values, [0]))
+    def solve_finer(
+        self,
+        finer: Level,
+        lift: Sparse,
+        values: Columns,
+        solution: Solution,
+        start: Array,
+        parts: list[Sparse] | None = None,
+    ) -> Array:
+        """Solve on a `finer` level from `start`, with the solver of this level's `solution`.
+
+        `lift` interpolates from this level, and `parts` sum to the finer operator, if they are
+        known. Where the two-grid iteration does not apply, the finer level gets its own solver.
+        """
+        if not self._iterates or (self.level.solver.exact and len(start) > _FEW_LOADS):
+            return finer.solve(values, start).u
+        truth, fixed, u = finer.truth, finer.truth.fixed, start.copy()
+        parts = parts or truth.operator_parts(take(values, [0]))
         loads, held = truth.data_at(values, len(u))
-        free, u[:, fixed] = np.delete(np.arange(u.shape[1]), fixed), held[:, fixed]
-        conserves = self.level.truth.space.conserves
+        u[:, fixed] = held[:, fixed]
+        conserving = [self.level.truth.space.conserves(part) for part in parts]
+        residuals = loads - weighted_product(parts, conserving, np.ones((1, len(parts))), u, u)
         matrix: Sparse = sum(parts[1:], parts[0])
-        matrix, lift = matrix[free][:, free] if len(fixed) else matrix, self._prolongation[free]
-
-        def cycle(residual: Array) -> Array:
-            step = np.zeros(len(free))
-            gauss_seidel(matrix, step, residual, sweep="forward")
-            step += lift @ solution.dual((residual - matrix @ step) @ lift)
-            gauss_seidel(matrix, step, residual, sweep="backward")
-            return step
-
-        inverse = LinearOperator(matrix.shape, cycle, dtype=float)
-        for row, load in zip(u, loads, strict=True):
-            images = [product_with_rounding(p, row, conserves(p))[0] for p in parts]
-            residual = (load - np.sum(images, axis=0))[free]
-            step, failed = cg(matrix, residual, rtol=1e-4, maxiter=_ITERATIONS, M=inverse)
-            if failed:
-                return None
-            # With no coarse part left in the residual, an output is off by little of its error.
-            row[free] += step + lift @ solution.dual((residual - matrix @ step) @ lift)
+        try:
+            steps = two_grid(matrix, fixed, lift, solution.precondition, residuals, _TOLERANCE)
+        except SolverError:
+            self._iterates = False  # as on very flat cells
+            return finer.solve(values, start).u
+        # With no coarse part left in the residual, an output is off by little of its error.
+        residuals -= (matrix @ steps.T).T
+        residuals[:, fixed] = 0
+        u += steps + (lift @ solution.duals(residuals @ lift).T).T
+        u[:, fixed] = held[:, fixed]
         return u
 
     def surplus(self, errors: Array) -> Array:
         """Subtract from functions (rows, dofs) of the richer space their level's interpolants."""
-        return errors - (self._prolongation @ errors[:, self._injection].T).T
+        return errors - (self.prolongation @ errors[:, self._injection].T).T
 
     @cached_property
     def _injection(self) -> Indices:
         """For each dof of the level, the richer space's dof at the same place."""
-        entries = self._prolongation.tocoo()
+        entries = self.prolongation.tocoo()
         order = np.lexsort((np.abs(entries.data - 1), entries.col))
         return entries.row[order[np.unique(entries.col[order], return_index=True)[1]]]
 
@@ -109,20 +117,23 @@ class Pair:
         test, finer_test = (
             own.truth.output_functionals[index].test_function for own in (self.level, self.rich)
         )
-        (u,), lift = solution.u, self._prolongation
-        dual = lift @ (solution.dual(self.level.derivative(index, values, u)) - test) + finer_test
+        (u,), lift = solution.u, self.prolongation
+        (dual,) = solution.duals(self.level.derivative(index, values, u)[None])
+        dual = lift @ (dual - test) + finer_test
         return self.rich.derivative(index, values, lift @ u) - sum(dual @ p for p in parts)
 
-    def indicators(self, values: Columns, outputs: list[int]) -> list[Indicators]:
+    def indicators(
+        self, values: Columns, outputs: list[int], solution: Solution | None = None
+    ) -> list[Indicators]:
         """Return the error indicators of some outputs that are not formulas.
 
         An output's error is r(z_rich - z), for the residuals r and r* of the solution and of its
         dual z in the richer space. Jacobi's step r*_i / A_ii stands in for z_rich - z, so no solve
         is made there. A Dirichlet value that the mesh misses by g_i adds g_i r*_i.
         """
-        solution, truth = self.level.solve(values), self.rich.truth
+        solution, truth = solution or self.level.solve(values), self.rich.truth
         parts, ((load,), (held,)) = truth.operator_parts(values), truth.data_at(values, 1)
-        u = self._prolongation @ solution.u[0]
+        u = self.prolongation @ solution.u[0]
         steps = load - sum(p @ u for p in parts) - truth.nonlinear.on_dofs(values, u[None])[0]
         steps /= np.abs(sum(part.diagonal() for part in parts))
         steps[truth.fixed] = (held - u)[truth.fixed]

@@ -7,15 +7,16 @@ geometric series, whose ratio says whether it converges, and whose sum is what w
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.sparse import identity
 from scipy.spatial import KDTree
 
 from rbcli.arrays import Array, Indices, Mask
-from rbcli.convergence.level import Level
+from rbcli.convergence.level import Level, prolongation
 from rbcli.convergence.pair import Pair, largest
 from rbcli.fem.elements import edges
-from rbcli.mesh.refine import edge_keys, refine
+from rbcli.mesh.refine import Descent, edge_keys, refine
 from rbcli.mesh.simplex import Mesh
-from rbcli.outputs.output import signed_sizes
+from rbcli.outputs.output import extreme, signed_sizes
 from rbcli.parameters.variables import Columns, take
 
 DIVERGES = 0.93  # a ratio at which the error would take ten halvings to fall by half
@@ -49,9 +50,12 @@ def tails(
     An output's `series` starts with its values on the level and in the richer space.
     """
     spokes, places, scales = [np.zeros((0, 2), int)], {}, {}
-    for row in set(probes.values()):
+    samples = {row: take(values, [row]) for row in set(probes.values())}
+    solutions = {row: pair.level.solve(sample) for row, sample in samples.items()}
+    for row in samples:
         own = [index for index, sample in probes.items() if sample == row]
-        for index, indicators in zip(own, pair.indicators(take(values, [row]), own), strict=True):
+        each = pair.indicators(samples[row], own, solutions[row])
+        for index, indicators in zip(own, each, strict=True):
             around = np.bincount(pair.edges.ravel(), indicators.edges.repeat(2))
             chosen = largest(indicators.edges, _COVERED)
             worst = pair.edges[chosen[: _EDGES + len(pair.edges) // 1500]]
@@ -62,23 +66,37 @@ def tails(
             places[index] = pair.level.mesh.points[around.argmax()]
     first, unsettled = np.vstack(spokes), list(probes)
 
-    def outputs(level: Level) -> dict[int, float]:
-        rows = {probes[index] for index in unsettled}
-        by_row = {row: level.outputs(take(values, [row])) for row in rows}
-        return {index: by_row[probes[index]][index] for index in unsettled}
-
     # The changes are local, so a level that is as fine as the richer space just there will do.
-    level, last = pair.rich, {j: own[-1] for j, own in series.items()}
-    if unsettled and pair.level.problem.order == 2:
-        last = outputs(level := _halved(pair.level, first))
+    is_linear = pair.level.problem.order == 1
+    level = pair.rich if is_linear else pair.level
+    lift = pair.prolongation if is_linear else identity(level.truth.functions.size, format="csr")
+    fields = {row: (lift @ solution.u.T).T for row, solution in solutions.items()}
+
+    def halve() -> dict[int, float]:
+        """Go on to the next level, starting from the last one's solutions. Return the outputs."""
+        nonlocal level, lift
+        finer, descent = _halved(level, first)
+        step = prolongation(level, finer, descent)
+        level, lift = finer, step @ lift
+        for row in {probes[index] for index in unsettled}:
+            start = (step @ fields[row].T).T
+            fields[row] = pair.solve_finer(level, lift, samples[row], solutions[row], start)
+        return {j: _output(level, j, samples[probes[j]], fields[probes[j]]) for j in unsettled}
+
+    last = halve() if unsettled and not is_linear else {j: own[-1] for j, own in series.items()}
     for _ in range(_MOST_HALVINGS):
         if not unsettled:
             break
-        before, last = last, outputs(level := _halved(level, first))
+        before, last = last, halve()
         for index in unsettled:
             series[index].append(series[index][-1] + scales[index] * (last[index] - before[index]))
         unsettled = [index for index in unsettled if not _is_settled(series[index])]
     return {index: _tail(pair, index, series[index], places[index]) for index in series}
+
+
+def _output(level: Level, index: int, values: Columns, u: Array) -> float:
+    sign = level.truth.output_functionals[index].output.sign
+    return float(extreme(signed_sizes(level.readings(values, u, [index])[0], sign), sign)[0])
 
 
 def _tail(pair: Pair, index: int, series: list[float], place: Array) -> Tail:
@@ -130,7 +148,7 @@ def hidden_peak(pair: Pair, index: int, values: Columns, typical: Array) -> Arra
     if level.problem.order == 1:  # its flat facets have a kink at every node of a curve
         level, history = pair.rich, [rich[:, watched]]
     while len(nodes) and len(history) <= _MOST_HALVINGS:
-        level = _refined(level, np.flatnonzero(np.isin(level.mesh.cells, nodes).sum(axis=1)))
+        level = _refined(level, np.flatnonzero(np.isin(level.mesh.cells, nodes).sum(axis=1)))[0]
         history.append(sizes(level, level.solve(values).u, level.mesh.points[nodes]))
         if len(history) < 3:
             continue
@@ -144,13 +162,13 @@ def hidden_peak(pair: Pair, index: int, values: Columns, typical: Array) -> Arra
     return None
 
 
-def _refined(level: Level, marked: Indices) -> Level:
+def _refined(level: Level, marked: Indices) -> tuple[Level, Descent]:
     """Halve some cells or edges, without moving the new nodes onto round shapes."""
-    mesh, selections, _ = refine(level.mesh, level.selections, marked)
-    return replace(level, mesh=mesh, selections=selections, holds_axis=True)
+    mesh, selections, descent = refine(level.mesh, level.selections, marked)
+    return replace(level, mesh=mesh, selections=selections, holds_axis=True), descent
 
 
-def _halved(level: Level, spokes: Indices) -> Level:
+def _halved(level: Level, spokes: Indices) -> tuple[Level, Descent]:
     every = level.mesh.cells[:, edges(level.mesh.dimension + 1)].reshape(-1, 2)
     return _refined(level, every[_around(every, spokes)])
 

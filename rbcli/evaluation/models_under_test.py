@@ -11,6 +11,7 @@ from rbcli.bounds.coercivity import Coercivity
 from rbcli.online.batch import Batch, QueryOptions, assembled, solve
 from rbcli.online.branch import Branch
 from rbcli.online.bundle import Bundle
+from rbcli.parameters.variables import Columns, row_count
 from rbcli.reduction.coercivity import build_coercivity
 from rbcli.system import solve as steady
 from rbcli.system.reduced import norms
@@ -81,6 +82,13 @@ class Reduced:
             output_norms,
             result.relative,
         )
+
+    @np.errstate(all="ignore")
+    def solutions(self, values: Columns) -> Array:
+        """Return RB-Galerkin's fields (queries, dofs), without the offset and without bounds."""
+        weights = self.bundle.model.expansion.weights(values, row_count(values))
+        system = self.bundle.model.at(assembled(self.bundle, Batch(weights)).weights)
+        return system.solution(steady.solve(system)) @ self.bundle.basis()
 
     def answer(self, batch: Batch) -> object:
         self.bundle.model.expansion.weights(batch.weights.values, len(batch.weights))  # timed too

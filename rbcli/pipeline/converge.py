@@ -17,6 +17,7 @@ from rbcli.convergence.histories import Trials, one_step
 from rbcli.convergence.level import Level
 from rbcli.convergence.study import Study, study
 from rbcli.errors import InputError, SolverError
+from rbcli.evaluation.models_under_test import Reduced
 from rbcli.expressions.tree import ZERO
 from rbcli.limits import require_memory, room
 from rbcli.parameters.time_interval import TimeInterval
@@ -28,7 +29,7 @@ from rbcli.progress import SILENT, Advance, Reporter
 from rbcli.result import Result, not_needed
 from rbcli.store.codec import Lazy, to_tree
 from rbcli.threads import one_thread
-from rbcli.workspace import models
+from rbcli.workspace import models, systems
 from rbcli.workspace.contents import TrunkContent
 from rbcli.workspace.folder import StorePath, Workspace, opened
 
@@ -80,6 +81,8 @@ def build_converge(
     made = workspace.artifact("mesh").header
     if not made.summary.get("refinements"):  # a refined mesh has kept its curves and gaps
         level = with_curves(level, workspace.problem_folder, made.settings["size"])
+    if level.mesh is mesh and setup.offset is not None:
+        _share(workspace, level)
     try:
         measured = method.measure(level, count)
     except (InputError, SolverError) as error:  # such as a formula that is undefined at new nodes
@@ -87,6 +90,14 @@ def build_converge(
             raise type(error)(f"In the richer space: {error.cause}", error.remedy) from error
         return _skipped(workspace, f"in the richer space, {error.cause.rstrip('.')}")
     return write_converge(method, level, measured, started)
+
+
+def _share(workspace: Workspace, level: Level) -> None:
+    """Give the store's own level the matrices, the solver and the trunk of the earlier stages."""
+    level.truth = systems.discretisation(workspace)
+    level.solver = systems.solver(workspace, level.truth.space, level.solver_name)
+    if workspace.is_current("greedy") and not (level.problem.interval or level.problem.has_data):
+        level.reduced_solutions = Reduced(models.bundle_of(workspace, "rb-galerkin")).solutions
 
 
 @dataclass

@@ -124,6 +124,9 @@ def build_eval(
             )
             reporter.notice(notices[0])
             settings = settings.model_copy(update={"samples": count})
+    if not (settings.workers or scheduler):  # a worker has to make its own solver
+        snapshots = bench.job.snapshots
+        snapshots.solver = systems.solver(workspace, snapshots.system.space, settings.solver)
     draws = (False, True) if bench.source.draws_differ() else (False,)
     with cluster.running(bench.job, settings.workers, scheduler, reporter) as solve, one_thread():
         written, *others = (_trial(bench, settings, draw, solve, reporter) for draw in draws)

@@ -53,7 +53,8 @@ def build_greedy(workspace: Workspace, flags: Mapping[str, Any]) -> Result:
     with one_thread():
         with reporter.task("assembly"):
             system, sampler = systems.system(workspace), systems.sampler(workspace)
-            builder = ModelBuilder(LiftedSystem(system, settings.solver))
+            solver = systems.solver(workspace, system.space, settings.solver)
+            builder = ModelBuilder(LiftedSystem(system, solver))
         method = _trunk_builder(system)(builder, settings, reporter)
         count, searched = method.sample_counts()
         queries = sampler.draw(count, stream(settings.seed, "training"), settings.uniform)

@@ -42,6 +42,16 @@ def _part(matrix: Sparse, kept: Mask) -> Sparse:
     return csr_matrix((matrix.data[places], matrix.indices[places], starts), matrix.shape)
 
 
+def _upwinded(matrix: Sparse) -> Sparse:
+    """Add diffusion between unknowns whose coupling by a flow exceeds that by diffusion.
+
+    A coarse level has larger cells, so the fine level's stabilisation is too weak for its sweeps.
+    Half of the excess takes fewer iterations than the whole.
+    """
+    excess = (abs(matrix - matrix.T) + (matrix + matrix.T).minimum(0)).maximum(0) / 4
+    return (matrix - excess + diags(excess @ np.ones(matrix.shape[0]))).tocsr()
+
+
 def build_levels(
     matrix: Sparse, prolongations: list[Sparse], symmetric: bool
 ) -> tuple[list[Level], Array | None]:
@@ -56,6 +66,7 @@ def build_levels(
     for prolongation in prolongations:
         levels.append(Level(matrix, prolongation, symmetric))
         matrix = levels[-1].coarse_matrix(prolongation, symmetric)
+        matrix = matrix if symmetric else _upwinded(matrix)
     if matrix.shape[0] > _DENSE_SIZE:
         return [*levels, Level(matrix, None, symmetric)], None
     # The scaling keeps the small entry of a weakly cooled part's constant.

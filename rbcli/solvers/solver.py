@@ -1,5 +1,7 @@
 """Choose a method for a family of matrices, and count the work that it does."""
 
+from collections.abc import Callable
+from dataclasses import dataclass
 from functools import cached_property, partial
 from importlib.util import find_spec
 from typing import Any
@@ -16,6 +18,7 @@ from rbcli.solvers.direct import Banded, Cholmod, PivotedLU, Solve, SuperLU
 
 SOLVERS = ("auto", "scipy", "amg", "cholmod")
 _NO_BORDER = np.zeros(0, int)
+_MOST_FOR_LU = 20_000  # unknowns of an unsymmetric system in 3D
 
 
 def choose_method(
@@ -52,6 +55,17 @@ def choose_method(
     return Multigrid(reference, planar, coarse, border)
 
 
+@dataclass
+class Factorised:
+    """Solves for rows with one matrix. `precondition` is one V-cycle, or else the whole solve."""
+
+    solve: Solve
+    precondition: Callable[[Array], Array]
+
+    def __call__(self, rows: Array, guess: Array | None) -> Array:
+        return self.solve(rows, guess)
+
+
 class Solver:
     """Solves with the inner product X, which is factorised once, and with matrices like it.
 
@@ -66,8 +80,9 @@ class Solver:
         border: Indices | None = None,
         symmetric: bool = True,
         coarse: Coarse | None = None,
+        dimension: int | None = None,
     ) -> None:
-        """`border` lists the unknowns with dense rows, if there are any."""
+        """`border` lists any unknowns with dense rows. `dimension` is that of the mesh."""
         self.inner_product = core = inner_product
         border = _NO_BORDER if border is None else border
         if len(border):
@@ -83,7 +98,14 @@ class Solver:
             self.method = Bordered(self.method, border, inner_product.shape[0])
             once = Bordered(once, border, inner_product.shape[0])
         self._of_product = once
-        self.method = self.method if symmetric else PivotedLU()
+        if not symmetric:
+            self.method = PivotedLU()
+            if name == "amg" or (name == "auto" and dimension == 3 and size > _MOST_FOR_LU):
+                from rbcli.solvers.gmres import Gmres
+
+                self.method = Gmres(
+                    choose_method(core, "amg", scalar, coarse) if self.exact else once
+                )
         self.factorisations, self.back_substitutions = 1, 0
 
     @cached_property
@@ -107,21 +129,22 @@ class Solver:
             result[start : start + 12] = self._riesz(functionals[start : start + 12], None)
         return result
 
-    def factorise(self, matrix: Sparse, tolerance: float = 0) -> Solve:
+    def factorise(self, matrix: Sparse, tolerance: float = 0) -> Factorised:
         """Return the function that solves with `matrix`.
 
         An iterative solver may stop at a relative error of about `tolerance` in the energy norm.
         """
         self.factorisations += 1
         solve = self.method.factorise(matrix)
-        if self.method.name == "amg":
+        precondition = getattr(solve, "precondition", lambda rows: solve(rows, None))
+        if self.method.name in ("amg", "gmres"):
             solve = partial(solve, tolerance=tolerance)
 
         def counted(rhs: Array, guess: Array | None) -> Array:
             self.back_substitutions += len(rhs)
             return solve(rhs, guess)
 
-        return counted
+        return Factorised(counted, precondition)
 
     def solve_sums(
         self, blocks: list[Sparse], weights: Array, rows: Array, tolerances: Array, limit: int

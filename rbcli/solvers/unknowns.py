@@ -69,6 +69,7 @@ class Unknowns:
     fixed: Indices
     scalar: bool = field(default=True, kw_only=True)
     symmetric: bool = field(default=True, kw_only=True)
+    dimension: int | None = field(default=None, kw_only=True)
     coarse: Coarse | None = field(default=None, kw_only=True)
     parts: Indices = field(default_factory=lambda: np.zeros(0, int), kw_only=True)
     pins: Indices = field(default_factory=lambda: np.zeros(0, int), kw_only=True)
@@ -147,9 +148,8 @@ class Unknowns:
 
         if not len(self.pins):
             coarse = self.coarse and self.coarse.on(self.free)
-            return Solver(
-                self.interior(self.inner_product), name, self.scalar, None, self.symmetric, coarse
-            )
+            matrix = self.interior(self.inner_product)
+            return Solver(matrix, name, self.scalar, None, self.symmetric, coarse, self.dimension)
         variations, constants = self._columns
         across = variations.T @ self.exchange @ constants
         matrix = variations.T @ self.inner_product @ variations + across + across.T

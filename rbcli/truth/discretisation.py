@@ -185,6 +185,7 @@ class Discretisation(TruthProblem):
         boundary_mass = np.full(len(self.fixed), energy / max(1, len(self.fixed)))
         space = NormedSpace(inner_product, self.fixed, mass, boundary_mass, self.mean)
         space.scalar, space.coarse = self._is_scalar, self._coarse()
+        space.dimension = self.mesh.dimension
         space.symmetric = all(term.form.in_norm for term in self.form_terms)
         if not self._is_plain and len(parts) == 2 and space.symmetric:
             space.parts, space.pins = floating_parts(inner_product, parts[1], self.fixed)

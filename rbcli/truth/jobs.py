@@ -9,6 +9,7 @@ import numpy as np
 
 from rbcli.arrays import Array
 from rbcli.parameters.variables import Columns, take
+from rbcli.solvers.solver import Solver
 from rbcli.system.expansion import Weights
 from rbcli.system.solve import solve
 from rbcli.system.sparse import SparseBlocks
@@ -37,7 +38,7 @@ class SnapshotJob:
     """Solves the affine system. The solutions (queries, dofs) lack the offset."""
 
     system: AffineSystem
-    solver: str
+    solver: Solver | str
 
     @cached_property
     def lifted(self) -> LiftedSystem:

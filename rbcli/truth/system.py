@@ -133,9 +133,9 @@ class AffineSystem:
 class LiftedSystem:
     """The system for the unknowns of w = u - E g, the paper's (2.12), with its solver."""
 
-    def __init__(self, system: AffineSystem, solver: str = "auto") -> None:
+    def __init__(self, system: AffineSystem, solver: Solver | str = "auto") -> None:
         self.system, self.space = system, system.space
-        self.solver = self.space.solver(solver)
+        self.solver = self.space.solver(solver) if isinstance(solver, str) else solver
         self.sparse = SparseBlocks(self.space, self.solver, system.operator)
         self.loads = self.space.restrict(system.loads)
         self.liftings = self.space.lift(self.solver, system.dirichlet)

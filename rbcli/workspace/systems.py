@@ -4,6 +4,8 @@ from dataclasses import replace
 
 from rbcli.errors import InputError
 from rbcli.reduction.samples import Sampler
+from rbcli.solvers.solver import Solver
+from rbcli.solvers.unknowns import Unknowns
 from rbcli.truth.affine import affine_system
 from rbcli.truth.discretisation import Discretisation
 from rbcli.truth.imported import ImportedProblem
@@ -59,6 +61,11 @@ def system(workspace: Workspace) -> AffineSystem:
         return replace(affine, loads=loads, dirichlet=modes.boundary)
 
     return workspace.keep(tuple(workspace.inputs(*names).values()), make)
+
+
+def solver(workspace: Workspace, space: Unknowns, name: str) -> Solver:
+    """Return the solver of the store's own `space`, whose factorisation or levels stages share."""
+    return workspace.keep(("solver", name), lambda: space.solver(name))
 
 
 def sampler(workspace: Workspace) -> Sampler:
