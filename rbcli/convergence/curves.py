@@ -13,12 +13,11 @@ from rbcli.convergence.level import Level
 from rbcli.convergence.order import at_order
 from rbcli.errors import InputError
 from rbcli.fem.elements import edges
-from rbcli.mesh.make import make_mesh
-from rbcli.mesh.refine import edge_keys
+from rbcli.mesh.make import make_mesh, mesh_of
 from rbcli.mesh.ridges import CORNER_ANGLE
 from rbcli.mesh.rounds import round_facets, surfaces
 from rbcli.mesh.rows import rows_in
-from rbcli.mesh.simplex import Mesh, facet_normals, pair_keys
+from rbcli.mesh.simplex import Mesh, edge_keys, facet_normals, pair_keys
 from rbcli.progress import SILENT
 from rbcli.truth.points import locate
 
@@ -35,7 +34,9 @@ def with_curves(level: Level, folder: Path | None, size: float | None) -> Level:
         return level
     if folder and level.problem.order == 1 and len(_sags_of_facets(level)[0]):
         with suppress(InputError):
-            other = make_mesh(table, folder, size, SILENT, False)
+            other = mesh_of(level.problem, folder, size, SILENT, order=2)
+            if len(other.cells) != len(mesh.cells):  # a store from before sizes were local
+                other = make_mesh(table, folder, size, SILENT, is_local=False)
             ends = mesh.points[mesh.cells[:, edges(mesh.dimension + 1)]]
             level = replace(level, mesh=replace(mesh, bulges=_bulges_of(other, ends)))
     mesh, (keys, sags) = level.mesh, _sags_of_facets(level)

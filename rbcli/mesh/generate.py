@@ -9,7 +9,8 @@ import numpy as np
 from rbcli.arrays import AnyArray, Indices
 from rbcli.errors import InputError
 from rbcli.mesh.gmsh_session import check_node_count, running_gmsh
-from rbcli.mesh.shape_model import SIDES, ShapeModel
+from rbcli.mesh.guides import Sizing
+from rbcli.mesh.shape_model import SIDES, ShapeModel, check_dimensions
 from rbcli.mesh.simplex import Group, Mesh
 from rbcli.problem.shapes import Shape
 
@@ -35,30 +36,31 @@ def structured_box(low: Corner, high: Corner, nodes: Sequence[int]) -> Mesh:
     return Mesh(points, split_grid(index), facet_groups=sides)
 
 
-def mesh_shapes(box: tuple[Corner, Corner] | None, size: float, shapes: list[Shape]) -> Mesh:
+def mesh_shapes(
+    box: tuple[Corner, Corner] | None,
+    size: float,
+    shapes: list[Shape],
+    sizing: Sizing | None = None,
+) -> Mesh:
     """Mesh the box, or else the union of the shapes, less the holes, along every outline."""
     if not (isfinite(size) and size > 0):
         raise InputError(f"The mesh size is {size}.", "Give a positive `size`.")
     if box is None:
-        solids = [shape.bounds for shape in shapes if not shape.hole]
+        solids = [shape.bounds for shape in shapes if shape.is_material]
         if not solids:
             raise InputError(
-                "There is nothing to mesh.", "Give a `box`, or a shape that is no hole."
+                "There is nothing to mesh.", "Give a `box`, or a shape that is no hole or imprint."
             )
     else:
         solids = [_checked_box(*box)]
-    dimension = solids[0].shape[1]
-    for shape in shapes:
-        if shape.dimension != dimension:
-            raise InputError(
-                f"A {shape.kind} is a shape in {shape.dimension}D, and the mesh is {dimension}D.",
-                "Use disk, rectangle and polygon in 2D, and ball, cuboid and cylinder in 3D.",
-            )
+    check_dimensions(shapes, solids[0].shape[1])
     bounds = np.array([np.min(solids, axis=(0, 1)), np.max(solids, axis=(0, 1))])
     nodes = min(_estimated_nodes(bounds, size), sum(_estimated_nodes(b, size) for b in solids))
     check_node_count(nodes, f"Give a `size` larger than {size:g}.")
-    with running_gmsh("Try a smaller `size`, or move shapes apart that barely touch.") as modules:
-        return ShapeModel(*modules, bounds, box is not None, shapes).mesh(size, nodes)
+    with running_gmsh("Try a smaller `size`, or move shapes apart that barely touch.") as (gmsh, _):
+        return ShapeModel(gmsh, bounds, box is not None, shapes, sizing or Sizing()).mesh(
+            size, nodes
+        )
 
 
 def _checked_box(low: Corner, high: Corner) -> AnyArray:

@@ -14,7 +14,7 @@ from rbcli.arrays import Array, Indices, Mask
 from rbcli.errors import InputError
 from rbcli.mesh.generate import grid_points, split_grid
 from rbcli.mesh.gmsh_session import check_node_count
-from rbcli.mesh.guides import GROWTH, Guide, sized_shapes
+from rbcli.mesh.guides import GRID_GROWTH, Guide
 from rbcli.mesh.shape_model import misplaced
 from rbcli.mesh.simplex import Group, Mesh, twin_facets
 from rbcli.problem.layers import ROUNDING
@@ -27,7 +27,7 @@ def mesh_cuboids(size: float, shapes: list[Shape], guides: Sequence[Guide] = ())
     """Mesh the union of some cuboids, less the holes, with the groups that shapes give."""
     solids = np.array([shape.bounds for shape in shapes if shape.is_material])
     low, high = solids[:, 0].min(axis=0), solids[:, 1].max(axis=0)
-    guides, axes = [*guides, *sized_shapes(shapes)], []
+    axes = []
     for axis in range(3):
         wanted = [low[axis], high[axis], *(end for s in shapes for end in s.bounds[:, axis])]
         wanted += [line for guide in guides for own in guide.lines[axis : axis + 1] for line in own]
@@ -109,7 +109,7 @@ def _graded(planes: Array, size: float, spans: Array) -> Array:
     samples = np.unique(samples.clip(planes[0], planes[-1]))
     middles = (samples[1:] + samples[:-1])[:, None] / 2
     distances = np.maximum(lows - middles, middles - highs).clip(min=0)
-    allowed = (sizes + GROWTH * distances).min(axis=1, initial=size)
+    allowed = (sizes + GRID_GROWTH * distances).min(axis=1, initial=size)
     counts = np.r_[0, np.cumsum(np.diff(samples) / allowed)]
     check_node_count(counts[-1], _REMEDY)
     nodes = [planes]

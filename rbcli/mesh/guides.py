@@ -4,10 +4,16 @@ from collections.abc import Sequence
 from math import inf
 from typing import NamedTuple
 
+import numpy as np
+
+from rbcli.arrays import Array
+from rbcli.problem.mesh_table import CELLS_AROUND
 from rbcli.problem.shapes import Shape
 
-DEFAULT_CELLS = 20  # along the diagonal of a part, where no size is given
-GROWTH = 0.35  # how much the cell size grows for each unit of distance from a guide
+_DEFAULT_CELLS = 20  # along the diagonal of a part, where no size is given
+# How much the cell size grows for each unit of distance from a guide. Both give errors of about
+# 1.5 % in the rise under a small heated face. A grid may grow faster, as it does so axis by axis.
+GROWTH, GRID_GROWTH = 0.15, 0.3
 
 
 class Guide(NamedTuple):
@@ -24,6 +30,25 @@ class Guide(NamedTuple):
     size: float = inf
     lines: Sequence[Sequence[float]] = ()
     is_round: bool = False
+
+
+class Sizing(NamedTuple):
+    """How Gmsh makes cells smaller than the mesh's size.
+
+    `curvature` is the number of cells around a full circle, which makes no cell smaller than the
+    `least_share` of that size. Unless the sizing `is_local`, small cells on a boundary extend
+    through the part.
+    """
+
+    guides: Sequence[Guide] = ()
+    curvature: int = CELLS_AROUND
+    least_share: float = 0
+    is_local: bool = True
+
+
+def default_size(points: Array) -> float:
+    """The cell size of a part that has none: a share of the diagonal of the box around it."""
+    return float(f"{np.linalg.norm(np.ptp(points, axis=0)) / _DEFAULT_CELLS:.2g}")
 
 
 def sized_shapes(shapes: Sequence[Shape]) -> list[Guide]:

@@ -1,6 +1,7 @@
 """The mesh that a [mesh] table describes: read from a file, or generated."""
 
 from collections.abc import Sequence
+from functools import partial
 from math import ceil, isfinite
 from pathlib import Path
 
@@ -10,30 +11,59 @@ from rbcli.errors import InputError
 from rbcli.mesh.generate import mesh_shapes, structured_box
 from rbcli.mesh.gmsh_session import GmshUnavailable
 from rbcli.mesh.graded_grid import add_layer_faces, mesh_cuboids
-from rbcli.mesh.guides import DEFAULT_CELLS, Guide
+from rbcli.mesh.guides import Guide, Sizing, default_size, sized_shapes
 from rbcli.mesh.pinches import pinch_notices
 from rbcli.mesh.read import GEOMETRY_SUFFIXES, read_mesh
 from rbcli.mesh.rounds import bend_rounds
 from rbcli.mesh.simplex import Mesh
+from rbcli.mesh.small_places import small_places
 from rbcli.problem.layers import stacked
 from rbcli.problem.mesh_table import MeshTable
 from rbcli.problem.model import Problem
-from rbcli.progress import Reporter
+from rbcli.problem.shapes import Shape
+from rbcli.progress import SILENT, Reporter
+
+FALLBACK = "which does not follow edits of [mesh]"
 
 
-def mesh_of(problem: Problem, folder: Path, size: float | None, reporter: Reporter) -> Mesh:
-    """Make a problem's mesh. Where the problem asks for guides, a first mesh shows their places."""
+class KeptNotices(Reporter):
+    """Passes notices on, and keeps them for the stages and commands that repeat them."""
+
+    def __init__(self, reporter: Reporter) -> None:
+        self.reporter, self.texts = reporter, list[str]()
+
+    def notice(self, text: str) -> None:
+        if text not in self.texts:
+            self.texts.append(text)
+            self.reporter.notice(text)
+
+
+def mesh_of(
+    problem: Problem, folder: Path, size: float | None, reporter: Reporter, order: int | None = None
+) -> Mesh:
+    """Make a problem's mesh. Where the problem asks for guides, a first mesh shows their places.
+
+    With another `order`, the cells are the same, and only their edges may be curved.
+    """
     table = problem.document.mesh
     assert table
+    table = table.model_copy(update={"order": order or table.order})
     has_thickness = any(part.thickness for part in (problem.equation, *problem.regions))
-    mesh = make_mesh(table, folder, size, reporter, has_thickness)
-    if table.can_be_guided and (guides := guides_of(problem, mesh)):
-        mesh = make_mesh(table, folder, size, reporter, has_thickness, guides)
+    # A file of nodal values fits only the mesh that it was made for, so that gets no default sizes.
+    is_free = not (problem.stacks or any(v.file for v in problem.vector_fields.values()))
+    make = partial(make_mesh, table, folder, size, has_thickness=has_thickness, is_local=is_free)
+    mesh = make(reporter=(said := KeptNotices(SILENT)))
+    if table.can_be_guided and not any(FALLBACK in text for text in said.texts):
+        cell = size or table.size or default_size(mesh.points)
+        if guides := guides_of(problem, mesh) + (small_places(problem, mesh, cell) * is_free):
+            return make(reporter=reporter, guides=guides)
+    for text in said.texts:
+        reporter.notice(text)
     return mesh
 
 
 def guides_of(problem: Problem, mesh: Mesh) -> list[Guide]:
-    """Return the lines and the cell sizes that a problem wants, given a first mesh of its part."""
+    """Return the lines that a problem wants its mesh to follow, given a first mesh of its part."""
     return []
 
 
@@ -44,6 +74,7 @@ def make_mesh(
     reporter: Reporter,
     has_thickness: bool = False,
     guides: Sequence[Guide] = (),
+    is_local: bool = True,
 ) -> Mesh:
     """Read or generate the mesh. With `has_thickness`, a file's thickness needs no notice."""
     if size is not None and not (isfinite(size) and size > 0):
@@ -52,27 +83,28 @@ def make_mesh(
         raise InputError(
             "mesh.file: a finished mesh has no size to set.", "Refine it in its own tool."
         )
+    layers = stacked(table.layers)
+    sizing = Sizing([*guides, *sized_shapes(table.shapes + layers)], table.curvature, 0, is_local)
     try:
         if table.file:
             path = folder / table.file
-            return read_mesh(path, reporter.notice, size or table.size, table, has_thickness)
+            return read_mesh(
+                path, reporter.notice, size or table.size, table, has_thickness, sizing
+            )
         if table.nodes and table.box:
             lengths = [abs(high - low) for low, high in zip(*table.box, strict=False)]
             nodes = [ceil(min(x / size, 1e12) - 1e-9) + 1 for x in lengths] if size else table.nodes
             return structured_box(*table.box, nodes)
         if table.layers:
-            mesh = _mesh_layers(table, size or table.size, guides)
+            mesh = _mesh_layers(layers, table.shapes, size or table.size, sizing)
         else:
-            mesh = mesh_shapes(table.box, size or table.size or 0.0, table.shapes)
+            mesh = mesh_shapes(table.box, size or table.size or 0.0, table.shapes, sizing)
         for text in pinch_notices(mesh.points, mesh.cells, mesh.exterior_facets()):
             reporter.notice(text)
     except GmshUnavailable as error:
         if not table.fallback or size not in (None, table.size):
             raise error.at("mesh") from error
-        reporter.notice(
-            f"{error.cause} Using the ready-made {table.fallback}, "
-            "which does not follow edits of [mesh]."
-        )
+        reporter.notice(f"{error.cause} Using the ready-made {table.fallback}, {FALLBACK}.")
         mesh = read_mesh(folder / table.fallback, reporter.notice, None, table, has_thickness)
     except InputError as error:
         raise error.at("mesh.file" if table.file else "mesh") from error
@@ -82,13 +114,14 @@ def make_mesh(
     return mesh
 
 
-def _mesh_layers(table: MeshTable, size: float | None, guides: Sequence[Guide]) -> Mesh:
-    layers = stacked(table.layers)
-    shapes, extent = table.shapes + layers, np.ptp([layer.bounds for layer in layers], (0, 1))
-    size = size or float(np.linalg.norm(extent)) / DEFAULT_CELLS
+def _mesh_layers(
+    layers: list[Shape], others: list[Shape], size: float | None, sizing: Sizing
+) -> Mesh:
+    """Mesh layers on a grid, unless a shape beside them does not fit one."""
+    shapes, size = others + layers, size or default_size(np.vstack([own.bounds for own in layers]))
     if all(shape.cuboid for shape in shapes):
-        mesh = mesh_cuboids(size, shapes, guides)
+        mesh = mesh_cuboids(size, shapes, sizing.guides)
     else:
-        mesh = mesh_shapes(None, size, shapes)
+        mesh = mesh_shapes(None, size, shapes, sizing)
     add_layer_faces(mesh, layers)
     return mesh

@@ -4,6 +4,8 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
+import numpy as np
+
 from rbcli.errors import InputError, naming
 from rbcli.mesh.build import build_mesh
 from rbcli.mesh.formats import (
@@ -23,12 +25,14 @@ from rbcli.mesh.formats import (
     xdmf,
 )
 from rbcli.mesh.formats.raw import EXPORT_AGAIN, Key, Meshing, RawMesh
+from rbcli.mesh.guides import Sizing
+from rbcli.mesh.positions import padded, plane_axes
 from rbcli.mesh.simplex import Mesh
-from rbcli.problem.mesh_table import UNITS, MeshTable
+from rbcli.problem.mesh_table import CAD_FORMATS, UNITS, MeshTable
 
 _MESHERS: dict[str, Callable[[Path, Meshing], RawMesh]] = {
     ".geo": geo.read,
-    **dict.fromkeys(cad.FORMATS, cad.read),
+    **dict.fromkeys(CAD_FORMATS, cad.read),
 }
 _READERS: dict[str, Callable[[Path], RawMesh]] = {
     ".msh": msh.read,
@@ -62,15 +66,21 @@ def read_mesh(
     size: float | None = None,
     table: MeshTable | None = None,
     has_thickness: bool = False,
+    sizing: Sizing | None = None,
+    places: dict[tuple[int, int], list[float]] | None = None,
 ) -> Mesh:
     """The file's mesh as simplices in metres, with its groups. `size` caps a geometry's cells.
 
     Groups have their former names too if there is a `table`, as only a problem file can use them.
+    `places` receives a point of each face and solid of a CAD file, as in `RawMesh`.
     """
     has_former_names = table is not None
     table = table or MeshTable(file=str(path))
     unit = UNITS[table.unit] if table.unit else None
-    raw = read_raw(path, Meshing(size, unit, table.merge, table.order))
+    imprints = [shape.model_dump() for shape in table.shapes if table.file]
+    raw = read_raw(
+        path, Meshing(size, unit, table.merge, table.order, sizing or Sizing(), imprints)
+    )
     if size is not None and not raw.is_geometry:
         raw.notices.append("The mesh size is ignored, because this file is meshed already.")
     if scale := raw.unit or unit:
@@ -85,6 +95,11 @@ def read_mesh(
     raw.aliases = [alias for alias in raw.aliases if has_former_names or not alias.is_former]
     with naming(path):
         mesh = build_mesh(raw, raw.notices.append, table.merge, table.order)
+    if places is not None and raw.places:
+        axes = plane_axes(padded(raw.points)) if mesh.dimension == 2 else np.eye(3)
+        digits = 6 - int(np.log10(np.ptp(mesh.points, axis=0).max()) // 1 + 1)
+        for group, point in raw.places.items():
+            places[group] = (np.round(axes @ point * scale, digits) + 0.0).tolist() if point else []
     for text in dict.fromkeys(raw.notices):
         notice(f"{path.name}: {text}")
     return mesh

@@ -8,14 +8,13 @@ scikit-fem's refinement cannot keep two sides alike, and does not say where a ch
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from itertools import combinations
 
 import numpy as np
 
 from rbcli.arrays import AnyArray, Array, Indices
 from rbcli.fem.elements import Element, edges
 from rbcli.mesh.select import Selections
-from rbcli.mesh.simplex import Group, Mesh, linked, pair_keys, pairs_of
+from rbcli.mesh.simplex import Group, Mesh, edge_corners, edge_keys, linked, pairs_of
 
 _QUARTERS = [[0, 3, 4], [3, 1, 5], [4, 5, 2], [3, 5, 4]]  # of the corners, then the edges' middles
 
@@ -123,15 +122,6 @@ def _follow(old: Mesh, new: Mesh, descent: Descent) -> None:
     new.bulges[cells] = shifts(corners[:, pairs].mean(axis=2)) - moved[:, pairs].mean(axis=2)
 
 
-def _pairs(corners: int) -> AnyArray:
-    return np.array(list(combinations(range(corners), 2)))
-
-
-def edge_keys(simplices: Indices) -> AnyArray:
-    """A number for each edge, (simplices, edges)."""
-    return pair_keys(simplices[:, _pairs(simplices.shape[1])])
-
-
 class _Cuts:
     """The edges to cut, as ascending `keys` with their `ranks`: the highest is cut first."""
 
@@ -162,7 +152,7 @@ class _Cuts:
 
     def split(self, simplices: Indices) -> tuple[AnyArray, AnyArray]:
         """The children, oriented as their parents, and the parent of each."""
-        pairs, parents = _pairs(simplices.shape[1]), np.arange(len(simplices))
+        pairs, parents = edge_corners(simplices.shape[1]), np.arange(len(simplices))
         done = [(simplices[:0], parents[:0])]
         while len(simplices):
             keys = edge_keys(simplices)

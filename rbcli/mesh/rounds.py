@@ -7,8 +7,7 @@ import numpy as np
 from rbcli.arrays import AnyArray, Indices
 from rbcli.fem.elements import edges
 from rbcli.mesh.quadratic import bend
-from rbcli.mesh.refine import edge_keys
-from rbcli.mesh.simplex import Mesh, facet_normals, twin_facets
+from rbcli.mesh.simplex import Mesh, edge_keys, facet_normals, twin_facets
 from rbcli.problem.shapes import Shape
 
 _ON = 1e-6  # of the radius

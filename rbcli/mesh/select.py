@@ -8,6 +8,7 @@ import numpy as np
 from rbcli.arrays import AnyArray, Indices
 from rbcli.errors import InputError
 from rbcli.expressions.parse import suggestion
+from rbcli.mesh.at_points import with_groups_at
 from rbcli.mesh.contacts import open_seam, shared_facets, split
 from rbcli.mesh.positions import place
 from rbcli.mesh.rows import rows_in
@@ -35,7 +36,7 @@ class Selections:
 
 def select(problem: Problem, mesh: Mesh) -> tuple[Mesh, Selections]:
     """Return the mesh, cut along its contacts and with groups for thin supports, and selections."""
-    selector = ThinSelector(mesh)
+    selector = ThinSelector(mesh := with_groups_at(problem, mesh))
     selections = Selections([selector.members(part, on_cells=True) for part in problem.regions], [])
     if problem.contacts:
         shared = [_contact(problem, mesh, selections, part) for part in problem.contacts]

@@ -1,6 +1,7 @@
 """The mesh that every reader and generator delivers."""
 
 from dataclasses import dataclass, field
+from itertools import combinations
 from math import factorial
 
 import numpy as np
@@ -121,6 +122,15 @@ def pair_keys(ends: AnyArray) -> AnyArray:
     """Return a number for each pair of nodes (..., 2), which does not depend on their order."""
     one, other = ends[..., 0].astype(np.int64), ends[..., 1]
     return np.minimum(one, other) * 2**31 + np.maximum(one, other)
+
+
+def edge_corners(corners: int) -> AnyArray:
+    return np.array(list(combinations(range(corners), 2)))
+
+
+def edge_keys(simplices: Indices) -> AnyArray:
+    """A number for each edge, (simplices, edges)."""
+    return pair_keys(simplices[:, edge_corners(simplices.shape[1])])
 
 
 def pairs_of(keys: AnyArray) -> AnyArray:

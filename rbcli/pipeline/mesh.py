@@ -17,7 +17,8 @@ from rbcli.convergence.level import Level
 from rbcli.errors import InputError, naming
 from rbcli.expressions.tree import ZERO, Expr, number
 from rbcli.limits import room
-from rbcli.mesh.make import mesh_of
+from rbcli.mesh.guides import Sizing
+from rbcli.mesh.make import KeptNotices, mesh_of
 from rbcli.mesh.nodal import read_nodal_fields
 from rbcli.mesh.quadratic import Grid
 from rbcli.mesh.read import MESH_SUFFIXES, read_mesh
@@ -27,6 +28,7 @@ from rbcli.mesh.starter import starter_problem
 from rbcli.parameters.time_interval import refuse_in_time
 from rbcli.pipeline.converge import BySamples, needless, obstacle, write_converge
 from rbcli.problem.builtin import find_problem
+from rbcli.problem.mesh_table import CAD_FORMATS
 from rbcli.problem.model import Problem
 from rbcli.problem.settings import ConvergeSettings, MeshSettings, resolve
 from rbcli.progress import SILENT, Reporter
@@ -42,6 +44,8 @@ from rbcli.truth.karhunen_loeve import random_fields
 from rbcli.workspace.contents import MeshContent
 from rbcli.workspace.folder import StorePath, Workspace, opened
 from rbcli.workspace.source import Source, physics
+
+_DRAFT_SHARE = 0.5  # of the size: the least cell of a mesh that only serves to list a CAD file
 
 
 def mesh(
@@ -78,7 +82,7 @@ def build_mesh(workspace: Workspace, source: Source, flags: MeshSettings) -> Res
         size, (tol, max_nodes) = flags.size, _goal(problem, flags)
     stacks: list[Array] = []
     formulas: dict[str, Expr] = {}
-    hashes, said = source.hashes(), _Notices(workspace.reporter)
+    hashes, said = source.hashes(), KeptNotices(workspace.reporter)
     with naming(source.path), workspace.reporter.task("mesh") as advance:
         if problem.document.mesh:
             grid = mesh_of(problem, folder, size, said)
@@ -194,18 +198,6 @@ def _refinement(
     }
 
 
-class _Notices(Reporter):
-    """Passes notices on, and keeps them for the stages and commands that repeat them."""
-
-    def __init__(self, reporter: Reporter) -> None:
-        self.reporter, self.texts = reporter, list[str]()
-
-    def notice(self, text: str) -> None:
-        if text not in self.texts:
-            self.texts.append(text)
-            self.reporter.notice(text)
-
-
 def _read_stack(key: str, problem: Problem, folder: Path, grid: Mesh) -> Array:
     stack = problem.stacks[key]
     with naming(key):
@@ -237,7 +229,18 @@ def _read_vector_fields(
 
 
 def _describe_file(path: Path, size: float | None, reporter: Reporter) -> Result:
-    said = _Notices(reporter)
-    grid = read_mesh(path, said.notice, size)
+    said = KeptNotices(reporter)
+    places: dict[tuple[int, int], list[float]] = {}
+    is_draft = size is None and path.suffix.lower() in CAD_FORMATS
+    try:  # A listing needs no small cells on small curves, unless Gmsh fails without them.
+        sizing = Sizing(least_share=_DRAFT_SHARE * is_draft)
+        grid = read_mesh(path, said.notice, size, sizing=sizing, places=places)
+    except InputError as error:
+        if not (is_draft and "Gmsh" in error.cause):
+            raise
+        grid = read_mesh(path, said.notice, size, places=places)
+    summary = describe_mesh(grid)
+    for row in summary["groups"] if places else []:
+        row["at"] = places.get((grid.dimension - (row["kind"] == "facets"), row["number"])) or None
     extra = {"starter": starter_problem(grid, path.name), "notices": said.texts}
-    return Result("mesh", "done", describe_mesh(grid) | extra)
+    return Result("mesh", "done", summary | extra)

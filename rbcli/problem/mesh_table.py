@@ -11,6 +11,7 @@ from rbcli.problem.table import Table
 
 UNITS = {"m": 1.0, "cm": 1e-2, "mm": 1e-3, "um": 1e-6, "in": 0.0254}  # in metres
 CAD_FORMATS = {".step": "step", ".stp": "step", ".iges": "iges", ".igs": "iges", ".brep": "brep"}
+CELLS_AROUND = 12  # a full circle, by default
 
 
 class MeshTable(Table):
@@ -20,6 +21,8 @@ class MeshTable(Table):
     size: settings.Positive | None = None
     shapes: list[Shape] = []
     layers: list[Layer] = []
+    curvature: Annotated[int, Field(ge=0, le=1000)] = CELLS_AROUND
+    cells_across: Annotated[int, Field(ge=0, le=1000)] | None = None
     order: Literal[1, 2] = 1
     tol: Annotated[float, Field(gt=0, lt=1)] | None = None
     max_nodes: Annotated[int, Field(ge=10)] | None = None
@@ -59,8 +62,23 @@ class MeshTable(Table):
         self._at_most_one("file", "nodes")
         if self.layers and (self.file or self.box or self.nodes):
             raise ValueError("layers are the whole part; remove file, box and nodes, or the layers")
-        if self.shapes and not self.layers and (self.file or not self.size):
-            raise ValueError("shapes are meshed with a size, not with file or nodes")
+        if self.file and self.shapes:
+            if not (self.is_cad or self.file.lower().endswith(".geo")):
+                raise ValueError(
+                    "shapes cannot change a finished mesh; give its geometry as the file, or "
+                    "select a part of it with where"
+                )
+            if not all(shape.imprint for shape in self.shapes):
+                raise ValueError(
+                    "a shape beside a file adds no material, so it needs imprint = true"
+                )
+        elif self.shapes and not (self.layers or self.size):
+            raise ValueError("shapes are meshed with a size, not with nodes; give a size")
+        if self.model_fields_set & {"curvature", "cells_across"} and not self.can_be_guided:
+            raise ValueError(
+                "curvature and cells_across go with shapes, layers, a box with a size, or a CAD "
+                "file; remove them"
+            )
         if not (
             self.file or self.layers or self.shapes or (self.box and (self.nodes or self.size))
         ):

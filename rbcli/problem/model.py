@@ -268,9 +268,11 @@ class Problem:
             )
         if (thickness := given.pop("thickness", None)) is not None:
             thickness = self._of_parameters(f"{key}.thickness", thickness)
+        if at := given.pop("at", []):
+            group = [f"at {own}" for own in at]
         values = {inner: self._value(f"{key}.{inner}", inner, given[inner]) for inner in given}
         groups = group if isinstance(group, list) else [group]
-        return Part(key, name, groups, where, values, thickness, point)
+        return Part(key, name, groups, where, values, thickness, point, at=at)
 
     def _value(self, key: str, inner: str, value: Any) -> list[Expr] | Stack:
         if self.forms[inner].role == Role.OPERATOR:

@@ -26,7 +26,8 @@ class Part:
     """The domain, a region, a boundary, a contact or a source, with what is prescribed there.
 
     `key` is its table, and `values` is by the key within it, such as `robin.value`: one
-    formula, or a matrix row by row. A contact's `groups` are its two sides.
+    formula, or a matrix row by row. A contact's `groups` are its two sides. The `groups` of a
+    table that selects `at` some points are named after those points.
     """
 
     key: str
@@ -37,6 +38,7 @@ class Part:
     thickness: Expr | None = None
     point: list[Expr] = field(default_factory=list)
     vectors: dict[str, VectorField] = field(default_factory=dict)
+    at: list[list[float]] = field(default_factory=list)
 
     def formulas(self) -> dict[str, list[Expr]]:
         """Every formula that is evaluated on the part, by its key within the table."""

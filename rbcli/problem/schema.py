@@ -4,7 +4,7 @@ import typing
 from collections.abc import Mapping
 from typing import Any, Self
 
-from pydantic import BaseModel, ValidationError, model_validator
+from pydantic import BaseModel, ValidationError, field_validator, model_validator
 
 from rbcli.errors import InputError
 from rbcli.expressions.parse import suggestion
@@ -47,10 +47,21 @@ class VariableTable(Table):
 class SelectorTable(Table):
     group: Any = None
     where: Formula = None
+    at: list[list[Number]] | None = None
+
+    @field_validator("at", mode="before")
+    @classmethod
+    def _several_points(cls, given: Any) -> Any:
+        points = given if isinstance(given, list) and given and type(given[0]) is list else [given]
+        if not all(isinstance(p, list) and {*map(type, p)} <= {int, float} and p for p in points):
+            raise ValueError(
+                "give a point in metres, such as [0.01, 0, 0.005], or a list of points"
+            )
+        return points
 
     @model_validator(mode="after")
     def _one_selector(self) -> Self:
-        self._at_most_one("group", "where")
+        self._at_most_one("group", "where", "at")
         _check_groups(self.group)
         return self
 

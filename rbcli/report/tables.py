@@ -89,7 +89,9 @@ def _mesh(summary: Summary) -> list[ReportTable]:
         spans = (f"{axis} from {low:.4g} to {high:.4g}" for axis, (low, high) in _tidy(extent))
         summary = {**summary, "extent": ", ".join(spans)}
     tables = [facts("mesh", summary, "groups", "starter", "notices", *lists)]
-    tables += _listing("Groups of the mesh", summary.get("groups", []))
+    # A point is shown with all its digits, so that it can be copied into a problem file.
+    groups = [g | {"at": str(g["at"])} if g.get("at") else g for g in summary.get("groups", [])]
+    tables += _listing("Groups of the mesh", groups)
     for key in lists:
         tables += _listing(
             key.replace("_", " ").capitalize(),

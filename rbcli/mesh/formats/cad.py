@@ -9,25 +9,26 @@ from typing import Any
 import numpy as np
 
 from rbcli.errors import InputError
+from rbcli.mesh.drawing import Entity
 from rbcli.mesh.formats.cad_names import WORDS, body_names, label_name, step_bodies
 from rbcli.mesh.formats.cad_sewing import EXPORT_SOLIDS, is_flat, loose_faces, sew
 from rbcli.mesh.formats.cad_units import iges_unit, step_unit
+from rbcli.mesh.formats.imprints import drawing_of, imprint
 from rbcli.mesh.formats.raw import Meshing, RawMesh
 from rbcli.mesh.formats.through_gmsh import (
-    Entity,
     Findings,
     check_size,
     fragment,
     set_groups,
     through_gmsh,
 )
+from rbcli.mesh.guides import default_size
 from rbcli.mesh.positions import place
-from rbcli.mesh.shape_model import EDGES_PER_CIRCLE
+from rbcli.problem.mesh_table import CAD_FORMATS as FORMATS
 
-FORMATS = {".step": "step", ".stp": "step", ".iges": "iges", ".igs": "iges", ".brep": "brep"}
 _DECLARED_UNIT = {"step": step_unit, "iges": iges_unit}
 _BREP_END = re.compile(rb"\*\s+[-+ie]1 \d+[\s\d]*\Z")  # the outermost shape, and its location
-_DEFAULT_CELLS = 20  # along the diagonal, where no size is given
+_LEAST_SHARE = 0.01  # of the size, below which curvature makes no cell
 
 
 def read(path: Path, meshing: Meshing) -> RawMesh:
@@ -92,19 +93,21 @@ def mesh_solids(gmsh: Any, path: str, meshing: Meshing) -> Findings:
     groups = dict(pieces)
     for number, face in enumerate(model.getEntities(dimension - 1), 1):  # cutting leaves gaps
         groups[face[0], number], names[face[0], number] = [face], label_name(gmsh, face, number)
+    box, drawing = np.reshape(model.getBoundingBox(-1, -1), (2, 3)), drawing_of(gmsh, unit)
+    if dimension == 2 and np.ptp(box[:, 2]) > 1e-5 * np.ptp(box, axis=0).max():
+        # The guides are in the coordinates of the mesh, which is laid into the plane later.
+        meshing = meshing._replace(sizing=meshing.sizing._replace(guides=()))
+    imprint(drawing, meshing, groups, names)
     set_groups(gmsh, [(group, "", members) for group, members in groups.items()])
 
     size = meshing.size
     if size is None:
-        box = np.reshape(model.getBoundingBox(-1, -1), (2, 3))
-        size = float(f"{np.linalg.norm(box[1] - box[0]) * unit / _DEFAULT_CELLS:.2g}")
+        size = default_size(box * unit)
         notices.append(f"No `size` is given in [mesh], so the cells are at most {size:g} m.")
     check_size(gmsh, dimension, size / unit, unit)
-    options = {"MeshSizeMax": size / unit, "MeshSizeMin": size / unit / 100, "SaveAll": 0}
-    options |= {"MeshSizeFromCurvature": EDGES_PER_CIRCLE, "MeshSizeFromPoints": 0}
-    for option, value in options.items():
-        gmsh.option.setNumber(f"Mesh.{option}", value)
-    model.mesh.generate(dimension)
+    gmsh.option.setNumber("Mesh.SaveAll", 0)
+    sizing = meshing.sizing
+    drawing.generate(size, sizing._replace(least_share=max(sizing.least_share, _LEAST_SHARE)))
     for piece in model.getEntities(dimension):
         if not len(model.mesh.getElementTypes(*piece)):
             raise InputError(
@@ -112,5 +115,22 @@ def mesh_solids(gmsh: Any, path: str, meshing: Meshing) -> Findings:
                 "Try a smaller `size`, or repair it in a CAD program.",
             )
     return Findings(
-        notices, names=[(*group, name) for group, name in names.items()], aliases=aliases
+        notices,
+        names=[(*group, name) for group, name in names.items()],
+        aliases=aliases,
+        places=[(*group, _point_of(gmsh, members[0])) for group, members in groups.items()],
     )
+
+
+def _point_of(gmsh: Any, entity: Entity) -> list[float]:
+    """A point well within a meshed face or solid: the middle of its least slender large element."""
+    (dimension, tag), mesh = entity, gmsh.model.mesh
+    kind = mesh.getElementType(("Line", "Triangle", "Tetrahedron")[dimension - 1], 1)
+    if not len(elements := mesh.getElementsByType(kind, tag)[0]):
+        return []
+    sizes = mesh.getElementQualities(elements, "innerRadius" if dimension > 1 else "volume")
+    corners = mesh.getElement(elements[np.argmax(sizes)])[1]
+    middle = np.mean([mesh.getNode(corner)[0] for corner in corners], axis=0)
+    if dimension < 3 and gmsh.model.getType(*entity) not in ("Plane", "Line"):
+        middle = gmsh.model.getClosestPoint(*entity, middle)[0]
+    return np.ravel(middle).tolist()

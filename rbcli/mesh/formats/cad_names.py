@@ -14,9 +14,9 @@ from typing import Any
 import numpy as np
 
 from rbcli.arrays import AnyArray
+from rbcli.mesh.drawing import Entity
 from rbcli.mesh.formats.raw import Alias, Label, listing
 from rbcli.mesh.formats.step import Body, StepFile
-from rbcli.mesh.formats.through_gmsh import Entity
 
 WORDS = {3: "solid", 2: "face", 1: "edge"}
 _GENERATED = re.compile(r"Open CASCADE .*|Shapes|SOLID|COMPOUND|SHELL|FACE|NONE|=>.*|#\d+|")
@@ -39,12 +39,12 @@ def step_bodies(
     file is imported again with only the bodies whose number has that digit. The imports in which
     an entity is found spell the number of its body.
     """
-    from scipy.spatial import KDTree
-
     step, dimension = StepFile(path.read_bytes()), entities[0][0]
     bodies = step.bodies(dimension)
     if not bodies or len(bodies) == len(entities) == 1:
         return dict(zip(entities, bodies, strict=False))
+    from scipy.spatial import KDTree  # Importing it takes longer than listing a plain part.
+
     shapes = KDTree(_shapes(gmsh, entities))
     tolerances = _SAME * shapes.data[:, 0]
     numbers = np.zeros(len(entities), dtype=int)

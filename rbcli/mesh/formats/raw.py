@@ -1,16 +1,17 @@
 """A mesh as its file holds it, and the helpers that several formats share."""
 
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from enum import Enum, auto
 from pathlib import Path
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
 from rbcli.arrays import AnyArray, Indices
 from rbcli.errors import InputError
+from rbcli.mesh.guides import Sizing
 from rbcli.problem.mesh_table import UNITS
 
 Label: TypeAlias = tuple[str | None, int | None]  # a group's name and number
@@ -31,12 +32,17 @@ class Key(Enum):
 
 
 class Meshing(NamedTuple):
-    """The settings for meshing a geometry: `size` in metres, and its `unit` in metres."""
+    """The settings for meshing a geometry: `size` in metres, and its `unit` in metres.
+
+    `imprints` holds shapes as dictionaries, because these settings are sent to another process.
+    """
 
     size: float | None = None
     unit: float | None = None
     merge: Merge = None
     order: int = 1
+    sizing: Sizing = Sizing()
+    imprints: Sequence[dict[str, Any]] = ()
 
 
 class CellKind(NamedTuple):
@@ -108,7 +114,8 @@ class RawMesh:
 
     `doubts` are notices that a key of the problem file settles. `ties` are sets of nodes in which
     the file wants coincident ones joined. `unit` is the metres in one unit of the points, where
-    the reader has settled that. `edge_order` is the format's order of mid-nodes.
+    the reader has settled that. `edge_order` is the format's order of mid-nodes. `places` has a
+    point on each face and in each solid of a CAD file, by its group's dimension and number.
     """
 
     points: AnyArray
@@ -123,6 +130,7 @@ class RawMesh:
     is_geometry: bool = False
     edge_order: dict[CellKind, str] = field(default_factory=VTK_EDGES.copy)
     aliases: list[Alias] = field(default_factory=list)
+    places: dict[tuple[int, int], list[float]] = field(default_factory=dict)
 
     @property
     def dimension(self) -> int:

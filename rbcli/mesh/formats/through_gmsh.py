@@ -13,11 +13,11 @@ from tempfile import TemporaryDirectory
 from typing import Any, TypeAlias
 
 from rbcli.errors import InputError
+from rbcli.mesh.drawing import Entity
 from rbcli.mesh.formats import msh
 from rbcli.mesh.formats.raw import Alias, Meshing, RawMesh, unit_doubt
 from rbcli.mesh.gmsh_session import GmshUnavailable, check_node_count, running_gmsh
-
-Entity: TypeAlias = tuple[int, int]  # a dimension and a tag
+from rbcli.mesh.guides import Guide, Sizing
 
 
 @dataclass
@@ -26,12 +26,14 @@ class Findings:
 
     `unit` is the metres that the file says a unit of its points is. `names` are for groups, by
     dimension and number: Gmsh itself would give a name to only one of a part's copies.
+    `places` has a point of each group.
     """
 
     notices: list[str] = field(default_factory=list)
     unit: float = 1
     names: list[tuple[int, int, str]] = field(default_factory=list)
     aliases: list[Alias] = field(default_factory=list)
+    places: list[tuple[int, int, list[float]]] = field(default_factory=list)
 
 
 Job: TypeAlias = Callable[[Any, str, Meshing], Findings]  # of gmsh and the file; it leaves a mesh
@@ -70,6 +72,7 @@ def through_gmsh(job: Job, path: Path, meshing: Meshing, remedy: str) -> RawMesh
         Alias(name, [(label[0], label[1]) for label in labels], is_former)
         for name, labels, is_former in findings.aliases
     ]
+    mesh.places = {(dimension, number): point for dimension, number, point in findings.places}
     mesh.notices += findings.notices
     mesh.doubts += unit_doubt(findings.unit)
     return mesh
@@ -120,11 +123,13 @@ def set_groups(gmsh: Any, groups: list[tuple[Entity, str, list[Entity]]]) -> Non
         gmsh.model.addPhysicalGroup(dimension, sorted({tag for _, tag in members}), number, name)
 
 
-def _run(module: str, name: str, path: str, meshing: list[Any], remedy: str, folder: str) -> None:
+def _run(module: str, name: str, path: str, settings: list[Any], remedy: str, folder: str) -> None:
+    sizing = Sizing(*(meshing := Meshing(*settings)).sizing)  # JSON has turned tuples into lists
+    meshing = meshing._replace(sizing=sizing._replace(guides=[Guide(*g) for g in sizing.guides]))
     try:
         with running_gmsh(remedy) as (gmsh, _):
-            outcome = asdict(getattr(import_module(module), name)(gmsh, path, Meshing(*meshing)))
-            if Meshing(*meshing).order == 2:
+            outcome = asdict(getattr(import_module(module), name)(gmsh, path, meshing))
+            if meshing.order == 2:
                 gmsh.model.mesh.setOrder(2)
             gmsh.option.setNumber("Mesh.MshFileVersion", 4.1)
             gmsh.option.setNumber("Mesh.Binary", 1)

@@ -8,10 +8,10 @@ import numpy as np
 from rbcli.expressions.evaluate import evaluate
 from rbcli.fem.pullback import move
 from rbcli.mesh.contacts import holders
-from rbcli.mesh.formats import cad
 from rbcli.mesh.rows import rows_in
 from rbcli.physics.heat.inflow import crossed_flows
 from rbcli.physics.heat.transport import FlowRegion
+from rbcli.problem.mesh_table import CAD_FORMATS
 from rbcli.problem.outputs import OutputKind
 from rbcli.system.expansion import Role
 from rbcli.truth import neumann
@@ -58,7 +58,7 @@ def _units(layout: Layout) -> Iterator[str]:
     table = layout.problem.document.mesh
     if not (table and layout.problem.radiating) or table.unit:
         return
-    if table.file and cad.FORMATS.get(PurePath(table.file).suffix.lower()) in ("step", "iges"):
+    if table.file and CAD_FORMATS.get(PurePath(table.file).suffix.lower()) in ("step", "iges"):
         return  # these declare their unit
     span = np.ptp(move(layout.mesh.points, layout.mapping, layout.reference, 1)[0], axis=0).max()
     remedy = (

@@ -11,6 +11,7 @@ from rbcli.expressions.separate import separate
 from rbcli.expressions.tree import ONE, apply
 from rbcli.fem.operators import FieldKind
 from rbcli.fem.pullback import at_places, measures, move
+from rbcli.mesh.contacts import holders
 from rbcli.mesh.read import GEOMETRY_SUFFIXES
 from rbcli.mesh.thin import ThinSelector, alternatives
 from rbcli.parameters.variables import cover, describe, stream, take
@@ -33,6 +34,7 @@ def notices(truth: Discretisation) -> Iterator[str]:
     yield from _jumps_in_u(truth)
     yield from _lines_and_points(layout)
     yield from _idle_alternatives(layout)
+    yield from _covered_faces(layout)
     yield from _totals(layout, truth.form_terms)
     yield from _staircases(layout)
     for form_term in truth.form_terms:
@@ -99,6 +101,20 @@ def _idle_alternatives(layout: Layout) -> Iterator[str]:
                     f"{part.key}.where: the alternative {idle} selects nothing. A line or a point "
                     "must lie on corners of cells, on the outside of the mesh. Correct it, or put "
                     "nodes there."
+                )
+
+
+def _covered_faces(layout: Layout) -> Iterator[str]:
+    """A layer's top includes what the next layer covers, which no air can reach."""
+    problem = layout.problem
+    for part in problem.boundaries:
+        is_exchange = any(problem.forms[inner].role == Role.OPERATOR for inner in part.values)
+        if part.where is None and (is_exchange or part.key in problem.radiating):
+            sides = np.bincount(holders(layout.mesh.cells, layout.conditions[part.key])[0])
+            if 0 < (covered := (sides > 1).sum()) < len(sides):
+                yield (
+                    f"{part.key} also acts on {covered:,} facets inside the part, where another "
+                    'region covers it. To leave them out, select with where = "..." or at = [...].'
                 )
 
 
@@ -185,8 +201,6 @@ def _refinement(layout: Layout) -> str:
     table = layout.problem.document.mesh
     if table and table.nodes:
         return "Raise mesh.nodes"
-    if table and not table.file:
-        return "Lower mesh.size, or draw its outline in mesh.shapes"
-    if table and str(table.file).lower().endswith(GEOMETRY_SUFFIXES):
-        return "Lower mesh.size, or make it a body of its own in the geometry"
+    if table and (not table.file or table.file.lower().endswith(GEOMETRY_SUFFIXES)):
+        return "Lower mesh.size, or draw its outline in mesh.shapes, with imprint = true"
     return "Refine the mesh there in the program that made it"
