@@ -1,6 +1,7 @@
 """A problem file with its names resolved and its expressions parsed."""
 
 from collections.abc import Callable
+from copy import copy
 from dataclasses import replace
 from math import sqrt
 from typing import Any, ClassVar, Self
@@ -11,12 +12,14 @@ from rbcli.errors import InputError
 from rbcli.expressions.scope import Scope, check_name
 from rbcli.expressions.tree import COORDINATES, ZERO, Expr, apply, multiply, symbol
 from rbcli.parameters.distributions import distribution
+from rbcli.parameters.power_maps import PowerMap
 from rbcli.parameters.time_interval import RATE, START, TimeInterval
 from rbcli.parameters.variables import Variable
 from rbcli.problem import schema
 from rbcli.problem.forms import SUPPLY, Form
 from rbcli.problem.outputs import OutputKind, OutputSpec, OutputTable
 from rbcli.problem.parts import Part, Stack, VectorField
+from rbcli.problem.power_map import check_power_map_tables
 from rbcli.problem.wording import Wording
 from rbcli.system.expansion import Role
 from rbcli.system.nonlinearity import U
@@ -72,6 +75,16 @@ class Problem:
         )
         self.interval = self._interval()
         self.parameters += self.interval.variables if self.interval else []
+        self.power_maps: list[PowerMap] = []  # They are known once they are placed on the mesh.
+        check_power_map_tables(
+            document.power_map, bool(self.interval), self.has_data, self.nonlinear_keys
+        )
+
+    def with_power_maps(self, power_maps: list[PowerMap]) -> Self:
+        """Return the problem with the tiles of its [power_map] tables, as they lie on its mesh."""
+        problem = copy(self)
+        problem.power_maps = power_maps
+        return problem
 
     def with_fields(self, formulas: dict[str, Expr]) -> Self:
         """Return the problem with these formulas for its random fields."""
@@ -203,6 +216,7 @@ class Problem:
         given = document.model_fields_set
         if document.operator:
             own = {"mesh", "equation", "region", "boundary", "contact", "source", "map", "data"}
+            own.add("power_map")
             own -= {"equation"} if document.equation.model_fields_set == {"initial"} else set()
             for key in sorted(given & own):
                 raise InputError(

@@ -11,6 +11,7 @@ from rbcli.expressions.parse import suggestion
 from rbcli.problem import settings
 from rbcli.problem.mesh_table import MeshTable
 from rbcli.problem.outputs import OutputTable
+from rbcli.problem.power_map import PowerMapTable
 from rbcli.problem.random_fields import RandomFieldTable
 from rbcli.problem.shapes import Number
 from rbcli.problem.table import Formula, Table
@@ -126,6 +127,7 @@ class Document(Table):
     boundary: Mapping[str, SelectorTable] = {}
     contact: Mapping[str, ContactTable] = {}
     source: Mapping[str, SourceTable] = {}
+    power_map: dict[str, PowerMapTable] = {}
     output: dict[str, OutputTable] = {}
     map: MapTable | None = None
     time: TimeTable | None = None
