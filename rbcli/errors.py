@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import Any
 
 
 class RbdoError(Exception):
@@ -34,6 +35,16 @@ class ArtifactError(RbdoError):
 
 class SolverError(RbdoError):
     """A truth system is not positive definite, or its iterative solve did not converge."""
+
+
+class RunawayError(SolverError):
+    """A part has no stable steady state at these `parameters`, because it keeps heating up."""
+
+    def __init__(
+        self, cause: str, remedy: str = "", parameters: dict[str, Any] | None = None
+    ) -> None:
+        super().__init__(cause, remedy)
+        self.parameters = parameters or {}
 
 
 @contextmanager

@@ -12,6 +12,7 @@ continued linearly beyond that margin has a solution in the ball, and so the tru
 The kernel traces this code, so it does not branch on a query's values.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -22,8 +23,11 @@ from rbcli.bounds.estimator import ErrorEstimate
 from rbcli.bounds.full_order import FullOrderResidual
 from rbcli.bounds.state import State
 from rbcli.solvers.unknowns import EPSILON
+from rbcli.system.expansion import Weights
 from rbcli.system.nonlinearity import PointwiseNonlinearity
 from rbcli.system.point_terms import PointNonlinearTerms
+from rbcli.system.stability import amplification
+from rbcli.system.system import System
 
 _UNSEEN = 0.9  # the share of the least slope at the points that is assumed between them
 
@@ -33,12 +37,18 @@ Samples = list[tuple[PointwiseNonlinearity, Array]]
 
 @dataclass
 class MonotoneEstimator:
-    """Treats N(u) at the answer as a further load, and applies the `coercive` bound."""
+    """Treats N(u) at the answer as a further load, and applies the `coercive` bound.
+
+    Where a term feeds back there is no bound, and the estimate grows by the feedback's
+    amplification in the steady system that `system_at` gives.
+    """
 
     coercive: CoerciveEstimator
     nonlinear: PointNonlinearTerms
+    system_at: Callable[[Weights], System]
 
     def estimate(self, state: State) -> ErrorEstimate:
+        gain = amplification(self.system_at(state.weights), state.coefficients)
         if state.full:
             error, samples = _subtract_on_mesh(state.full)
         else:
@@ -51,7 +61,7 @@ class MonotoneEstimator:
         is_monotone, share = _monotonicity(state, samples, margin)
         nearby = replace(linear, alpha=linear.alpha * share)
         holds = is_monotone & (self.nonlinear.embedding_constant * nearby.bound <= margin)
-        certificate = replace(linear, alpha=np.where(holds, nearby.alpha, at_answer.alpha))
+        certificate = replace(linear, alpha=np.where(holds, nearby.alpha, at_answer.alpha / gain))
         size = self.coercive.size(state)
         return ErrorEstimate(state, certificate, size, (size - certificate.bound).clip(0), holds)
 
@@ -60,11 +70,9 @@ class MonotoneEstimator:
         weights, u = state.weights, state.coefficients_with_lifting
         amounts, error, samples = [], 0 * u[:, 0], []
         for term in self.nonlinear.terms:
-            arguments, size = term.sample(u), len(term.weights)
-            field = term.nonlinearity.field(weights.values, *arguments)
-            amounts.append(field[:, :size] @ term.weights)
-            missed = np.abs(field[:, size:] - amounts[-1] @ term.at_probes).max(axis=1, initial=0)
-            field_error = term.errors.estimate(np.abs(field).max(axis=1), missed)
+            arguments = term.sample(u)
+            own, field_error = term.interpolate(term.nonlinearity.field(weights.values, *arguments))
+            amounts.append(own)
             error = error + term.embedding_constant * field_error
             samples.append((term.nonlinearity, arguments[0]))
         own = weights.load[:, : weights.load.shape[1] - sum(a.shape[1] for a in amounts)]

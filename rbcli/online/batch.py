@@ -14,8 +14,12 @@ from rbcli.outputs.output import Context, Outputs
 from rbcli.parameters.variables import batches
 from rbcli.system import solve as steady
 from rbcli.system.expansion import Weights
+from rbcli.system.reduced import norms
+from rbcli.system.stability import if_possible
+from rbcli.system.system import System
 
 _REFINEMENT_STEPS = 3
+_NEAR = 0.02  # the relative distance from the Galerkin solution within which a guess stands
 
 
 class Method(IntEnum):
@@ -96,12 +100,13 @@ def solve(surrogate: Surrogate, batch: Batch, options: QueryOptions) -> BatchRes
     rhs = system.rhs
     if not options.network or surrogate.branch is None:
         return estimate_error(surrogate, batch, rhs, steady.solve(system), Method.GALERKIN, options)
-    guess = surrogate.branch(weights.values, weights, rhs)
+    guess = confirmed(system, surrogate.branch(weights.values, weights, rhs))
     result = estimate_error(surrogate.abridged, batch, rhs, guess, Method.NETWORK, options)
-    if not options.tol:
+    if not (options.tol or system.nonlinear):
         return result
     for method in (Method.REFINED, Method.GALERKIN):
-        rows = np.flatnonzero(~(result.relative <= options.tol))
+        is_missing = np.isnan(result.coefficients[:, 0])
+        rows = np.flatnonzero(~(result.relative <= options.tol) if options.tol else is_missing)
         if not len(rows):
             break
         part = batch[rows]
@@ -113,6 +118,19 @@ def solve(surrogate: Surrogate, batch: Batch, options: QueryOptions) -> BatchRes
     return result
 
 
+def confirmed(system: System, guess: Array) -> Array:
+    """Return a guess of the solution, with NaN where it is not near a state that the part reaches.
+
+    A small residual does not show that: it is small near an unstable state, and just past runaway.
+    """
+    if not system.nonlinear:
+        return guess
+    if system.nonlinear.may_run_away:
+        x = steady.solve(system)
+        guess = np.where((norms(guess - x) <= _NEAR * norms(x))[:, None], guess, np.nan)
+    return if_possible(system, guess)
+
+
 def refined(surrogate: Surrogate, weights: Weights, rhs: Array, guess: Array) -> Array:
     """Improve a guess by one Newton step or, if the system is linear, by conjugate gradients.
 
@@ -120,7 +138,8 @@ def refined(surrogate: Surrogate, weights: Weights, rhs: Array, guess: Array) ->
     """
     if surrogate.model.nonlinear:
         nonlinear = surrogate.model.at(weights)
-        return guess + nonlinear.jacobian(guess)(nonlinear.residual(guess), None)
+        step = nonlinear.jacobian(guess)(nonlinear.residual(guess), None)
+        return if_possible(nonlinear, guess + step)
     system, branch = surrogate.model.system, surrogate.branch
     diagonal = weights.operator @ system.operator.diagonal(axis1=1, axis2=2)
 

@@ -14,6 +14,7 @@ from rbcli.outputs.extremum import ExtremumOutput
 from rbcli.outputs.flow import FlowOutput
 from rbcli.outputs.formula import FormulaOutput, split_formulas
 from rbcli.outputs.linear import BoundData, LinearOutput
+from rbcli.outputs.nonlinear_flow import NonlinearFlowOutput
 from rbcli.outputs.output import Context, Output, Outputs
 from rbcli.outputs.point import MovingPointOutput
 from rbcli.outputs.record import OutputRecord
@@ -88,6 +89,9 @@ class Functionals:
         linear = record, self.values[rows].T, self.totals[rows], record.factors, data
         if record.locator:
             return MovingPointOutput(*linear, locator=record.locator, mapping=mapping)
+        if record.supply and record.nonlinear:
+            parts = [(term, term.test[:, 0]) for term in record.nonlinear.terms]
+            return NonlinearFlowOutput(*linear, supply=record.supply, mapping=mapping, parts=parts)
         if record.supply:
             return FlowOutput(*linear, supply=record.supply, mapping=mapping)
         return LinearOutput(*linear)

@@ -42,7 +42,7 @@ class ReducedModel:
     def error_estimator(self) -> ErrorEstimator:
         """The estimator of a steady answer's error."""
         terms = self.nonlinear
-        return MonotoneEstimator(self.estimator, terms) if terms else self.estimator
+        return MonotoneEstimator(self.estimator, terms, self.at) if terms else self.estimator
 
     def at(self, weights: Weights, mass: Weights | None = None) -> System:
         """Return the reduced system of a batch of queries. In time, `mass` has the weights of M."""

@@ -8,7 +8,9 @@ from rbcli.expressions.tree import ZERO, Expr
 from rbcli.fem.locate import Locator
 from rbcli.fem.quadrature_operator import QuadratureOperator
 from rbcli.parameters.variables import Columns, batches, take
+from rbcli.store.codec import Lazy
 from rbcli.system.expansion import Weights
+from rbcli.system.point_terms import PointTerm
 
 
 @dataclass
@@ -33,6 +35,28 @@ class Supply:
 
 
 @dataclass
+class NonlinearFlow:
+    """What the nonlinear terms add to a flow in a reduced model. See outputs/nonlinear_flow.py.
+
+    Each term's `test` (P, 1) weighs its field by chi, and its `embedding_constant` is the L2 norm
+    of w = chi - z. `on_mesh` weighs the true fields by w. A change of norm 1 in u changes a term's
+    share by at most its `sensitivity` times its slope. Where the terms act, |v| is at most
+    `embedding_constant` |v|_V.
+
+    `loads` holds each load's value on z, and `images` (liftings + N, Q) each block's on the basis
+    and z. `gram` is the Gram matrix in V' of the flow's functionals and of each a_q(., z).
+    """
+
+    terms: list[PointTerm]
+    on_mesh: Lazy[list[Array]]
+    sensitivity: Array
+    embedding_constant: float
+    loads: Array
+    images: Array
+    gram: Array
+
+
+@dataclass
 class OutputRecord:
     """What a model stores about one output.
 
@@ -42,7 +66,7 @@ class OutputRecord:
     the measure of its region. Its EIM errors are `interpolants` columns from `interpolant` on.
 
     An extremum (`peak` is 1 for the greatest value and -1 for the least), a stress and a `formula`
-    have no functionals.
+    have no functionals. A flow in which terms in u count has a `nonlinear` part.
     """
 
     name: str
@@ -56,6 +80,7 @@ class OutputRecord:
     supply: Supply | None = None
     peak: int = 0
     formula: Expr | None = None
+    nonlinear: NonlinearFlow | None = None
 
     @property
     def rows(self) -> slice:

@@ -40,8 +40,9 @@ RECORDS = {
     "AnchoredGroup": "blocks frames middles radii spans floor",
     "Functionals": "outputs values totals dual_norms boundary_sums compliance duals peaks means",
     "OutputRecord": "name start stop first_weight mean interpolant locator interpolants supply "
-    "peak formula",
+    "nonlinear peak formula",
     "Locator": "target nodes points cells neighbours parameters landmarks starts element",
+    "NonlinearFlow": "terms on_mesh sensitivity embedding_constant loads images gram",
     "Supply": "affine densities stencils=quadratures",
     "QuadratureOperator": "kind vertices sampler weights test element",
     "Dual": "system residual tested basis",
@@ -50,7 +51,7 @@ RECORDS = {
     "Stress": "quantity size is_thin element mapping zones sign weight mean",
     "Zone": "material volumes vertices gather over area",
     "Material": "shear lame swelling depth",
-    "PointNonlinearTerms": "terms start reach=embedding_constant",
+    "PointNonlinearTerms": "terms start reach=embedding_constant cold to_kelvin coldest",
     "PointTerm": "law=nonlinearity values gradients test weights at_probes errors "
     "reach=embedding_constant",
     "PointwiseNonlinearity": "key formula slope linear conducts is_monotone points geometry",

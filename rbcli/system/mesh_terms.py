@@ -1,7 +1,7 @@
 """The nonlinear terms of a system on the mesh, for one query at a time."""
 
 from dataclasses import dataclass, field
-from functools import partial
+from functools import cache
 from typing import Any, ClassVar, cast
 
 import numpy as np
@@ -9,30 +9,31 @@ from scipy.sparse import diags
 from scipy.sparse.linalg import LinearOperator, gmres
 
 from rbcli.arrays import Array, Sparse
-from rbcli.errors import InputError, SolverError
+from rbcli.errors import SolverError
 from rbcli.expressions.evaluate import evaluate
 from rbcli.expressions.tree import Expr
-from rbcli.parameters.variables import Columns, describe
+from rbcli.parameters.variables import Columns
+from rbcli.system.failures import Failure, failures
 from rbcli.system.nonlinearity import MeshTerm
+from rbcli.system.solve import newton
 from rbcli.system.sparse import SparseBlocks
-from rbcli.system.system import Inverse, System
-
-KELVIN = "Radiation needs kelvin; in Celsius, add offset = 273.15 to its table."
+from rbcli.system.stability import if_possible, warm_up
+from rbcli.system.system import Inverse, NonlinearTerms, System
 
 
 @dataclass
-class MeshNonlinearTerms:
+class MeshNonlinearTerms(NonlinearTerms):
     """The terms N(u) at every quadrature point. A linear problem has an empty list of them.
 
-    Adding a radiating term's entry in `absolute` to u gives the temperature in kelvin; other terms
-    have None there. `start` is the uniform first guess of a problem with no Dirichlet boundary.
+    `start` is the uniform first guess of a problem with no Dirichlet boundary.
     `nodes` is the NodalEmbedding of the nodes on which the terms act.
     """
 
     terms: list[MeshTerm] = field(default_factory=list)
-    absolute: list[Expr | None] = field(default_factory=list)
+    to_kelvin: Expr | None = None
     start: Expr | None = None
     nodes: Any = None
+    cold: Expr | None = None
 
     step_lengths: ClassVar[tuple[float, ...]] = tuple(0.5**n for n in range(1, 25))
     sufficient_decrease: ClassVar[float] = 1 - 1e-4
@@ -55,51 +56,39 @@ class MeshNonlinearTerms:
         vectors = (t.vectors(t.nonlinearity.field(values, *t.sample(u))) for t in self.terms)
         return sum(vectors, np.zeros(u.shape))
 
-    def vector(self, system: System, x: Array) -> Array:
-        space = cast(SparseBlocks, system.blocks).space
-        return space.restrict(self.on_dofs(system.values, system.solution(x)))
+    def tested(self, system: System, fields: list[Array]) -> Array:
+        vectors = sum(term.vectors(field) for term, field in zip(self.terms, fields, strict=True))
+        return cast(SparseBlocks, system.blocks).space.restrict(cast(Array, vectors))
 
-    def inverse(self, system: System, x: Array, transposed: bool = False) -> Inverse:
+    def at_nodes(self, u: Array) -> Array:
+        return u
+
+    def inverse_with(
+        self, system: System, slopes: list[list[Array]], transposed: bool = False
+    ) -> Inverse:
         """The solution is NaN if the Jacobian's definite part cannot be factorised."""
-        blocks, u = cast(SparseBlocks, system.blocks), system.solution(x)
+        blocks = cast(SparseBlocks, system.blocks)
         definite: Sparse = blocks.matrix(system.operator[0])
         rest: list[Sparse] = []
-        for term in self.terms:
-            kept, others = _split_derivative(term, system.values, u)
+        for term, own in zip(self.terms, slopes, strict=True):
+            kept, others = _split_derivative(term, system.values, own)
             definite = sum(map(blocks.space.interior, kept), definite)
             rest += map(blocks.space.interior, others)
         if transposed:
             definite, rest = definite.T, [matrix.T for matrix in rest]
-        return partial(_solve, blocks, definite.tocsr(), rest)
+        return _inverse(blocks, definite.tocsr(), rest)
 
-    def check(self, system: System, x: Array) -> None:
-        values, when = system.values, describe(system.values, 0)
+    def check(self, system: System, x: Array) -> Array:
+        """If there is no solution yet, start again from the cold part, or raise the cause."""
         if not np.isfinite(x).all():
-            keys = ", ".join(term.nonlinearity.key for term in self.terms)
-            remedy = f" {KELVIN}" if any(self.absolute) else ""
-            raise SolverError(
-                f"Newton's method did not converge at {when}. There may be no steady state there, "
-                f"as in thermal runaway, or {keys} may be undefined or of the wrong sign.",
-                f"Narrow the parameter ranges.{remedy}",
-            )
-        for term, to_kelvin in zip(self.terms, self.absolute, strict=True):
-            nonlinearity, u = term.nonlinearity, term.sample(system.solution(x))[0]
-            if to_kelvin and not (u + evaluate(to_kelvin, values) >= 0).all():
-                raise InputError(
-                    f"{nonlinearity.key}: u is below absolute zero there at {when}.", KELVIN
-                )
-            if (
-                nonlinearity.conducts
-                and not nonlinearity.monotonicity_constant(values, u, np.zeros(1))[1][0] > 0
-            ):
-                raise InputError(
-                    f"{nonlinearity.key} is not positive for the solution at {when}.",
-                    "Change it or narrow the parameter ranges.",
-                )
+            x = if_possible(system, newton(system, warm_up(system).x))
+        if not np.isfinite(x).all():
+            raise Failure(failures(system)[0]).error(self, system.values)
+        return x
 
 
 def _split_derivative(
-    term: MeshTerm, values: Columns, u: Array
+    term: MeshTerm, values: Columns, slopes: list[Array]
 ) -> tuple[list[Sparse], list[Sparse]]:
     """Split a term's derivative into the matrices that leave A definite, and the others."""
     nonlinearity = term.nonlinearity
@@ -107,7 +96,7 @@ def _split_derivative(
     def matrix(slope: Array, trial: Sparse) -> Sparse:
         return (term.test.T @ diags(term.weights * slope[0]) @ trial).tocsr()
 
-    by_value, *by_gradient = nonlinearity.slopes(values, *term.sample(u))
+    by_value, *by_gradient = slopes
     if nonlinearity.conducts:
         kept, other = list(map(matrix, by_gradient, term.trials[1:])), by_value
     else:
@@ -117,21 +106,24 @@ def _split_derivative(
     return kept, [matrix(other, term.values)] if other.any() else []
 
 
-def _solve(
-    blocks: SparseBlocks, definite: Sparse, rest: list[Sparse], rhs: Array, guess: Array | None
-) -> Array:
-    """Factorise the definite part, and let it precondition GMRES if there is a rest."""
-    if not np.isfinite(rhs).all():
-        return np.nan * rhs
-    try:
-        inverse = blocks.solver.factorise(definite)
-        x = inverse(rhs, guess)
-        if not rest:
-            return x
-        other = sum(rest[1:], rest[0])
-        preconditioned = LinearOperator(
-            definite.shape, lambda v: v + inverse((other @ v)[None], None)[0], dtype=float
-        )
-        return gmres(preconditioned, x[0], rtol=1e-8, restart=40, maxiter=3)[0][None]
-    except SolverError:
-        return np.nan * rhs
+def _inverse(blocks: SparseBlocks, definite: Sparse, rest: list[Sparse]) -> Inverse:
+    """Factorise the definite part once, and let it precondition GMRES if there is a rest."""
+    factorised = cache(lambda: blocks.solver.factorise(definite))
+
+    def solve(rhs: Array, guess: Array | None) -> Array:
+        if not np.isfinite(rhs).all():
+            return np.nan * rhs
+        try:
+            inverse = factorised()
+            x = inverse(rhs, guess)
+            if not rest:
+                return x
+            other = sum(rest[1:], rest[0])
+            preconditioned = LinearOperator(
+                definite.shape, lambda v: v + inverse((other @ v)[None], None)[0], dtype=float
+            )
+            return gmres(preconditioned, x[0], rtol=1e-8, restart=40, maxiter=3)[0][None]
+        except SolverError:
+            return np.nan * rhs
+
+    return solve

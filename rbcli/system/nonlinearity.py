@@ -40,6 +40,11 @@ class PointwiseNonlinearity:
     points: Array
     geometry: PointGeometry | None = None
 
+    @property
+    def may_feed_back(self) -> bool:
+        """Whether the term may give more heat, or lose less, as u rises above absolute zero."""
+        return not (self.is_monotone or self.conducts or self.key.endswith(".radiation"))
+
     def at(self, rows: Rows) -> "PointwiseNonlinearity":
         """Return the same term at some of its points."""
         geometry = self.geometry.at(rows) if self.geometry else None
@@ -77,6 +82,51 @@ class PointwiseNonlinearity:
             ]
         return [_pulled_back(factors, [slope - linear + 0 * u])]
 
+    def value(self, values: Columns, u: Array) -> Array:
+        """Return g at each point."""
+        return compiled(self.formula)(self._names(values) | {U: u})[0] + 0 * u
+
+    def enclosure(self, formula: Expr, values: Columns, low: Array, high: Array) -> list[Array]:
+        """Return the least and the greatest value of a formula while u is between two limits."""
+        box = {name: (value, value) for name, value in self._names(values).items()}
+        return [end + 0 * low for end in enclose(formula, box | {U: (low, high)})]
+
+    def greatest_conductance(self, values: Columns, low: Array, high: Array) -> Array:
+        """Return an upper limit of dg/du, or of a conductivity g, while u is between two limits."""
+        return self.enclosure(self.formula if self.conducts else self.slope, values, low, high)[1]
+
+    def feedback(self, values: Columns, slope: Array) -> Array:
+        """Return the heat that the term adds for each degree, given its field's slope by u."""
+        if not self.may_feed_back:
+            return 0 * slope
+        linear = _pulled_back(self.factors(values), [self.linear_part(values)])
+        return np.maximum(-(slope + linear), 0)
+
+    def linearised(
+        self,
+        values: Columns,
+        u: Array,
+        radius: Array,
+        damping: Array,
+        base: Array,
+        *gradient: Array,
+    ) -> tuple[Array, list[Array]]:
+        """Linearise the field at u. Return that field at `base` and `gradient`, and its slopes.
+
+        The slope is the greatest within `radius` of u, raised by `damping` times the sum of the
+        feedback and the linear part. A conductivity is held at its value at u.
+        """
+        field, slopes = self.field(values, u, *gradient), self.slopes(values, u, *gradient)
+        if self.conducts:
+            return field, [0 * u, *slopes[1:]]
+        factors, linear = self.factors(values), self.linear_part(values)
+        greatest = self.greatest_conductance(values, u - radius[:, None], u + radius[:, None])
+        slope = _pulled_back(factors, [greatest - linear])
+        slope = np.where(np.isfinite(slope), slope, slopes[0])
+        added = self.feedback(values, slope) + _pulled_back(factors, [linear])
+        slope = slope + damping[:, None] * added
+        return field + slope * (base - u), [slope]
+
     def linear_part(self, values: Columns) -> Array:
         return compiled(self.linear)(self._names(values))[0] + np.zeros((1, len(self.points)))
 
@@ -89,13 +139,11 @@ class PointwiseNonlinearity:
         yes = np.ones(len(margin), bool)
         if self.is_monotone and self.linear is ZERO:
             return yes, 1.0 * yes
-        names = self._names(values)
-        box = {name: (value, value) for name, value in names.items()}
-        box[U] = (u - margin[:, None], u + margin[:, None])
-        least = enclose(self.formula if self.conducts else self.slope, box)[0] + 0 * u
+        ends = u - margin[:, None], u + margin[:, None]
+        least = self.enclosure(self.formula if self.conducts else self.slope, values, *ends)[0]
         holds = ~yes if self.conducts else least.min(axis=1) >= 0
         for switch in switches(self.formula, {U}):  # the slope says nothing of a jump
-            low, high = enclose(switch, box)
+            low, high = self.enclosure(switch, values, *ends)
             holds = holds & (low == high).all(axis=1)
         if self.linear is ZERO:
             return holds, 1.0 * yes

@@ -7,10 +7,11 @@ from typing import ClassVar, cast
 import numpy as np
 
 from rbcli.arrays import Array
+from rbcli.expressions.tree import Expr
 from rbcli.system.expansion import ErrorRecord
 from rbcli.system.nonlinearity import PointwiseNonlinearity
 from rbcli.system.reduced import ReducedBlocks
-from rbcli.system.system import Inverse, System
+from rbcli.system.system import Inverse, NonlinearTerms, System
 
 
 @dataclass
@@ -43,18 +44,29 @@ class PointTerm:
         """Return the field's arguments at the points."""
         return [u @ trial for trial in self.trials]
 
+    def interpolate(self, field: Array) -> tuple[Array, Array]:
+        """Return the amount of each of EIM's basis fields, and the estimated error of their sum."""
+        size = len(self.weights)
+        amounts = field[:, :size] @ self.weights
+        missed = np.abs(field[:, size:] - amounts @ self.at_probes).max(axis=1, initial=0)
+        return amounts, self.errors.estimate(np.abs(field).max(axis=1), missed)
+
 
 @dataclass
-class PointNonlinearTerms:
+class PointNonlinearTerms(NonlinearTerms):
     """All nonlinear terms of a reduced system. Newton's method starts from the unknowns `start`.
 
     Wherever a term acts, |v| <= `embedding_constant` |v|_V. For the error bound, the interpolated
-    terms count as the last loads of the system.
+    terms count as the last loads of the system. `coldest` (liftings + N, nodes) gives u at the
+    nodes where the part may be coldest, if the temperature scale is known.
     """
 
     terms: list[PointTerm]
     start: Array
     embedding_constant: float
+    cold: Expr | None = None
+    to_kelvin: Expr | None = None
+    coldest: Array | None = None
 
     step_lengths: ClassVar[tuple[float, ...]] = (2.5, 0.3, 0.02)
     sufficient_decrease: ClassVar[float] = 0.1
@@ -78,15 +90,15 @@ class PointNonlinearTerms:
     def first_guess(self, system: System) -> Array:
         return 0 * system.rhs + self.start
 
-    def vector(self, system: System, x: Array) -> Array:
-        u = system.solution(x)
-        parts = [t.nonlinearity.field(system.values, *t.sample(u)) @ t.test for t in self.terms]
+    def tested(self, system: System, fields: list[Array]) -> Array:
+        parts = [field @ term.test for field, term in zip(fields, self.terms, strict=True)]
         return sum(parts[1:], parts[0])
 
-    def inverse(self, system: System, x: Array, transposed: bool = False) -> Inverse:
-        u, tangent = system.solution(x), self.tangent(cast(ReducedBlocks, system.blocks))
-        slopes = [s for t in self.terms for s in t.nonlinearity.slopes(system.values, *t.sample(u))]
-        return tangent.inverse(np.concatenate([system.operator, *slopes], axis=1), transposed)
+    def inverse_with(
+        self, system: System, slopes: list[list[Array]], transposed: bool = False
+    ) -> Inverse:
+        weights = np.concatenate([system.operator, *(s for own in slopes for s in own)], axis=1)
+        return self.tangent(cast(ReducedBlocks, system.blocks)).inverse(weights, transposed)
 
-    def check(self, system: System, x: Array) -> None:
-        """A query that did not converge keeps its NaN, so that the others are still answered."""
+    def at_nodes(self, u: Array) -> Array:
+        return u @ (self.terms[0].values if self.coldest is None else self.coldest)

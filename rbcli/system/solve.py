@@ -6,6 +6,7 @@ The kernel traces this code, so it branches on a query's values only to skip nee
 import numpy as np
 
 from rbcli.arrays import Array, Mask
+from rbcli.system.stability import if_possible, warm_up
 from rbcli.system.system import System
 
 _MOST_STEPS = 60
@@ -13,12 +14,17 @@ _TOLERANCE = 1e-7  # a last step of this relative size leaves an error of about 
 
 
 def solve(system: System, guess: Array | None = None) -> Array:
-    """Return the unknowns x. In a reduced system, a query that has no solution gets NaN."""
-    if not system.nonlinear:
+    """Return the unknowns x. In a reduced system, a query that has no solution gets NaN.
+
+    A nonlinear system's solution is a stable state. Without a guess, it is the one that the cold
+    part reaches.
+    """
+    if not (terms := system.nonlinear):
         return system.blocks.inverse(system.operator)(system.rhs, guess)
-    x = newton(system, system.nonlinear.first_guess(system) if guess is None else guess)
-    system.nonlinear.check(system, x)
-    return x
+    if guess is None:
+        guess = warm_up(system).x if terms.may_run_away else terms.first_guess(system)
+    with np.errstate(all="ignore"):
+        return terms.check(system, if_possible(system, newton(system, guess)))
 
 
 @np.errstate(all="ignore")  # a step may overflow, and is then shortened

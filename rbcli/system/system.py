@@ -8,11 +8,12 @@ holds the weights of the liftings, and u is [lifting, x].
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import ClassVar, Protocol
+from typing import Any, ClassVar
 
 import numpy as np
 
 from rbcli.arrays import Array, Mask, Rows
+from rbcli.expressions.tree import Expr
 from rbcli.parameters.variables import Columns
 
 # Solves for each row of right-hand sides. The second argument is a guess, or None.
@@ -59,28 +60,64 @@ class Blocks(ABC):
         return final
 
 
-class NonlinearTerms(Protocol):
+class NonlinearTerms(ABC):
     """The terms N(u) of a system, with the damping that suits Newton's method at their size.
 
     Unless the whole step multiplies the residual's norm by `sufficient_decrease` or less, the
     `step_lengths` are tried in turn. If none is enough and the terms `must_descend`, it gives up.
+
+    Each of the `terms` has a `nonlinearity`, and can `sample` u at its points. `cold` is the
+    uniform u of the cold part. Adding `to_kelvin` to u gives kelvin, if the scale is known.
     """
 
     step_lengths: ClassVar[tuple[float, ...]]
     sufficient_decrease: ClassVar[float]
     must_descend: ClassVar[bool]
 
+    terms: list[Any]
+    cold: Expr | None
+    to_kelvin: Expr | None
+
+    @property
+    def may_run_away(self) -> bool:
+        """Whether a term may give more heat, or lose less, as u rises."""
+        return any(term.nonlinearity.may_feed_back for term in self.terms)
+
+    @abstractmethod
     def first_guess(self, system: "System") -> Array:
         """Return the unknowns from which Newton's method starts."""
 
+    @abstractmethod
+    def tested(self, system: "System", fields: list[Array]) -> Array:
+        """Return the sum of the terms, tested, given each term's field at its points."""
+
+    @abstractmethod
+    def inverse_with(
+        self, system: "System", slopes: list[list[Array]], transposed: bool = False
+    ) -> Inverse:
+        """Return the function that solves with A + N', where the terms have these slopes."""
+
+    @abstractmethod
+    def at_nodes(self, u: Array) -> Array:
+        """Return u at the nodes where the part may be coldest."""
+
     def vector(self, system: "System", x: Array) -> Array:
         """Return N(u), tested."""
+        u, values = system.solution(x), system.values
+        return self.tested(system, [t.nonlinearity.field(values, *t.sample(u)) for t in self.terms])
+
+    def slopes(self, system: "System", x: Array) -> list[list[Array]]:
+        """Return the derivatives of each term's field by its arguments."""
+        u = system.solution(x)
+        return [term.nonlinearity.slopes(system.values, *term.sample(u)) for term in self.terms]
 
     def inverse(self, system: "System", x: Array, transposed: bool = False) -> Inverse:
         """Return the function that solves with the Jacobian A + N'(u)."""
+        return self.inverse_with(system, self.slopes(system, x), transposed)
 
-    def check(self, system: "System", x: Array) -> None:
-        """Raise an error if the result of Newton's method must not be used."""
+    def check(self, system: "System", x: Array) -> Array:
+        """Return the result of `solve`. A query that has NaN keeps it, and the others stand."""
+        return x
 
 
 @dataclass

@@ -70,6 +70,7 @@ def affine_system(
         {f.spec.name: f for f in problem.output_functionals if f.output.record.peak},
         problem.embedding,
         nonlinear=problem.nonlinear,
+        nonlinear_flows={f.spec.name: f.shares for f in problem.output_functionals if f.shares},
     )
 
 

@@ -82,6 +82,9 @@ class Discretisation(TruthProblem):
         held += [np.zeros(1, int)] if self.balance else []
         self.fixed = np.sort(np.concatenate([np.zeros(0, int), *held]))
         self._blocks: dict[FieldTerm, Sparse] = {}
+        places = [rest.form_term.assembler.subdomain for rest in self.split.remainders]
+        for functional in self.output_functionals if places else ():
+            functional.include(list(zip(places, self.nonlinear.terms, strict=True)))
 
     @property
     def mean(self) -> Array | None:

@@ -21,6 +21,7 @@ from rbcli.mesh.rows import rows_in
 from rbcli.outputs.record import Supply
 from rbcli.problem.outputs import OutputSpec
 from rbcli.system.expansion import Role
+from rbcli.system.nonlinearity import MeshTerm
 from rbcli.truth.assembler import Assembler, Spread, Tested
 from rbcli.truth.depth import Subdomain
 from rbcli.truth.form_terms import FormTerm
@@ -64,6 +65,24 @@ def flow(
                     weight = negate(term.weight)
                     terms.append(replace(own, form=form, assembler=part, weight=weight))
     return terms, supply
+
+
+def nonlinear_shares(
+    layout: Layout, spec: OutputSpec, terms: list[tuple[Subdomain, MeshTerm]]
+) -> list[Array]:
+    """Return the factor by which each nonlinear term's field counts in a flow, at each point.
+
+    A term counts in the reaction by chi, and on the flow's own facets by -1.
+    """
+    if contact_of(layout, spec):
+        return [np.zeros(len(term.weights)) for _, term in terms]
+    facets = _facets(layout, spec)
+    chi, shares = _reaction_weights(layout, facets, spec), []
+    for subdomain, term in terms:
+        shares.append(term.test @ chi)
+        if subdomain.cells is None and len(facets):
+            shares[-1] -= np.resize(rows_in(subdomain.simplices, facets), len(term.weights))
+    return shares
 
 
 def contact_of(layout: Layout, spec: OutputSpec) -> str | None:

@@ -1,7 +1,7 @@
 """Split the form terms that depend on u into a linear part, which gives the norm, and the rest."""
 
 from dataclasses import dataclass, field, replace
-from itertools import product
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
@@ -19,22 +19,22 @@ from rbcli.expressions.tree import (
     ZERO,
     Expr,
     add,
+    apply,
     multiply,
     negate,
     number,
     substitute,
+    subtract,
     symbol,
 )
 from rbcli.fem.operators import FieldKind
 from rbcli.fem.point_geometry import PointGeometry
 from rbcli.problem.forms import EXCHANGE
-from rbcli.problem.outputs import OutputKind, OutputSpec
 from rbcli.system.expansion import Role
 from rbcli.system.mesh_terms import MeshNonlinearTerms
 from rbcli.system.nonlinearity import MeshTerm, PointwiseNonlinearity, U
 from rbcli.truth.assembler import Assembler
 from rbcli.truth.embedding import NodalEmbedding
-from rbcli.truth.flows import contact_of
 from rbcli.truth.form_terms import FieldTerm, FormTerm
 from rbcli.truth.layout import Layout
 from rbcli.truth.offset import ambient_of, level_of, partner
@@ -53,7 +53,8 @@ class _Remainder:
 class Split:
     """A problem's linear `form_terms`, and the `remainders` that depend on u.
 
-    `level` is the temperature at which a conductivity enters A(k).
+    `level` is the temperature at which a conductivity enters A(k), and `anchors` are the
+    temperatures of the Dirichlet boundaries and the ambients.
     Without a Dirichlet boundary, `exchanges` hold the slopes of the other terms at the uniform
     temperature that balances the loads, `start`: radiation alone must make A(k) definite.
     """
@@ -64,6 +65,7 @@ class Split:
     exchanges: list[FormTerm] = field(default_factory=list)
     level: float = 0.0
     start: float | None = None
+    anchors: list[Expr] = field(default_factory=list)
 
     @classmethod
     def of(cls, layout: Layout, form_terms: list[FormTerm]) -> "Split":
@@ -77,7 +79,9 @@ class Split:
                 "[data] or representative fields": problem.has_data,
             },
         )
-        split.level = _typical(layout, form_terms)
+        split.anchors = _anchors(layout, form_terms)
+        levels = [np.max(evaluate(anchor, layout.reference)) for anchor in split.anchors]
+        split.level = float(np.mean(levels or 0))
         for form_term in form_terms:
             written = form_term.written[0] if form_term.written else ZERO
             if U not in written.names:
@@ -131,7 +135,6 @@ class Split:
         return self.level
 
     def check(self, terms: list[FieldTerm], is_pure_neumann: bool) -> None:
-        problem = self.layout.problem
         obstacles = {
             "nothing that holds u": is_pure_neumann,
             "an interpolated Dirichlet value": any(
@@ -139,37 +142,20 @@ class Split:
             ),
         }
         _refuse([rest.form_term for rest in self.remainders], obstacles)
-        for rest, spec in product(self.remainders, problem.outputs):
-            if spec.kind is OutputKind.FLOW and not contact_of(self.layout, spec):
-                self._check_flow(rest.form_term, spec)
-
-    def _check_flow(self, form_term: FormTerm, spec: OutputSpec) -> None:
-        """A flow is linear in u, unless a nonlinear term acts on its boundary's nodes."""
-        facets = self.layout.subdomain(spec.key, spec.over, "boundary").simplices
-        nodes = np.union1d(facets, self.layout.thin_nodes(spec.over))
-        if np.isin(form_term.assembler.simplices, nodes).any():
-            raise InputError(
-                f"{spec.key}: a flow output cannot lie where {form_term.key} depends on u.",
-                "Take it through a boundary or contact away from that term, or write it as a "
-                "formula of the surface's temperature.",
-            )
 
     def nonlinearity(self, form_terms: list[FormTerm], offset: Expr) -> MeshNonlinearTerms:
         """Return the terms N for u less `offset`. `form_terms` are all that make up A(k)."""
         terms, layout = [self._term(rest, offset) for rest in self.remainders], self.layout
-        zeros = [
-            add(offset, number(layout.problem.radiating[key][0]))
-            if (key := rest.form_term.key.removesuffix(".radiation")) != rest.form_term.key
-            else None
-            for rest in self.remainders
-        ]
+        zeros = [zero for zero, _ in layout.problem.radiating.values()]
+        cold = reduce(partial(apply, "min"), self.anchors) if self.anchors else ZERO
         dofs = np.unique(np.concatenate([np.zeros(0, int), *(t.values.indices for t in terms)]))
         start = None if self.start is None else add(number(self.start), negate(offset))
         return MeshNonlinearTerms(
             terms,
-            zeros,
+            add(offset, number(min(zeros))) if zeros else None,
             start,
             NodalEmbedding(dofs, form_terms, layout.reference, layout.space.shape.overshoot),
+            subtract(cold, offset),
         )
 
     def _term(self, rest: _Remainder, offset: Expr) -> MeshTerm:
@@ -229,8 +215,8 @@ def _refuse(form_terms: list[FormTerm], obstacles: dict[str, Any]) -> None:
         )
 
 
-def _typical(layout: Layout, form_terms: list[FormTerm]) -> float:
-    """The mean of the Dirichlet values and the ambients, at the reference parameters."""
+def _anchors(layout: Layout, form_terms: list[FormTerm]) -> list[Expr]:
+    """Return the level of each Dirichlet value and of each ambient."""
     problem = layout.problem
     data = [(p, expand(p.written[0])) for p in form_terms if p.role is Role.DIRICHLET and p.written]
     for form_term in form_terms:
@@ -242,7 +228,6 @@ def _typical(layout: Layout, form_terms: list[FormTerm]) -> float:
             data.append((form_term, ambient_of(form_term, load)))
         if (key := form_term.key.removesuffix(".radiation")) != form_term.key:
             data.append((form_term, expand(problem.radiating[key][1])))
-    levels = [
+    return [
         level_of(form_term, datum, problem.parameters, problem.data) for form_term, datum in data
     ]
-    return float(np.mean([np.max(evaluate(level, layout.reference)) for level in levels] or 0))

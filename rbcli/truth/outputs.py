@@ -17,16 +17,19 @@ from rbcli.outputs.extremum import ExtremumOutput
 from rbcli.outputs.flow import FlowOutput
 from rbcli.outputs.formula import FormulaOutput
 from rbcli.outputs.linear import LinearOutput
+from rbcli.outputs.nonlinear_flow import NonlinearFlowOutput
 from rbcli.outputs.output import Output, Sample
 from rbcli.outputs.record import OutputRecord
 from rbcli.parameters.time_interval import RATE
 from rbcli.parameters.variables import Columns, Variable, at_sample, take
 from rbcli.problem.outputs import PEAKS, OutputKind, OutputSpec
 from rbcli.system.expansion import Role, Term
+from rbcli.system.nonlinearity import MeshTerm
 from rbcli.truth import points
 from rbcli.truth.assembler import Tested
+from rbcli.truth.depth import Subdomain
 from rbcli.truth.diagnostics.checks import samples
-from rbcli.truth.flows import flow
+from rbcli.truth.flows import flow, nonlinear_shares
 from rbcli.truth.form_terms import FormTerm, variables_of
 from rbcli.truth.layout import Layout
 
@@ -41,6 +44,8 @@ class OutputFunctional(ABC):
         self.spec, self.layout, self.size = spec, layout, layout.space.size
         self.is_extreme = spec.kind in PEAKS
         self.form_terms = self._form_terms(equation_terms)
+        # How the nonlinear terms count in the output, as in `nonlinear_shares`; empty if none does.
+        self.shares: list[Array] = []
 
     def _form_terms(self, equation_terms: list[FormTerm]) -> list[FormTerm]:
         """The integrals that the output is the sum of."""
@@ -90,6 +95,9 @@ class OutputFunctional(ABC):
     def embedding_constant(self, at_nodes: Callable[[Indices], float]) -> float:
         """How far an error of energy norm 1 can move an extreme. `at_nodes` gives that for u."""
         raise NotImplementedError
+
+    def include(self, terms: list[tuple[Subdomain, MeshTerm]]) -> None:  # noqa: B027
+        """Take note of the problem's nonlinear terms, each with the place where it acts."""
 
     def rate_part(self, values: Columns, change: Array) -> float:
         """What du/dt = `change` adds to the output, at one sample."""
@@ -165,12 +173,21 @@ class _Flow(_Linear):
         form_terms, self._supply = flow(self.layout, equation_terms, self.spec)
         return form_terms
 
+    def include(self, terms: list[tuple[Subdomain, MeshTerm]]) -> None:
+        shares = nonlinear_shares(self.layout, self.spec, terms)
+        self.shares = shares if any(share.any() for share in shares) else []
+        self._terms = [term for _, term in terms]
+
     @cached_property
     def output(self) -> Output:
         supply, mapping = self._supply, self.layout.mapping
         record = OutputRecord(self.spec.name, supply=supply)
         totals = np.broadcast_to(1.0, self.size)
-        return FlowOutput(record, None, totals, self._factors, supply=supply, mapping=mapping)
+        linear = record, None, totals, self._factors
+        if not self.shares:
+            return FlowOutput(*linear, supply=supply, mapping=mapping)
+        parts = [(t, t.weights * share) for t, share in zip(self._terms, self.shares, strict=True)]
+        return NonlinearFlowOutput(*linear, supply=supply, mapping=mapping, parts=parts)
 
 
 class _Point(_Linear):

@@ -113,6 +113,7 @@ class AffineSystem:
     (functionals, dofs). `reference_norms` holds the matrix B of each interpolated term's EimShare.
     `sampled` makes the true terms behind the interpolated and the assembled ones. `extrema` holds
     the outputs that are not linear in u, and `embedding` bounds nodal values at some dofs.
+    `nonlinear_flows` holds the `nonlinear_shares` of each flow in which a nonlinear term counts.
     """
 
     space: NormedSpace
@@ -128,6 +129,7 @@ class AffineSystem:
     extrema: dict[str, "OutputFunctional"] = field(default_factory=dict)
     embedding: Callable[[Indices], NodalEmbedding] | None = None
     nonlinear: MeshNonlinearTerms = field(default_factory=MeshNonlinearTerms)
+    nonlinear_flows: dict[str, list[Array]] = field(default_factory=dict)
 
 
 class LiftedSystem:

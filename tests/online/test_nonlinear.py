@@ -122,9 +122,7 @@ def test_thermal_runaway_names_its_parameters():
     model = galerkin_model(text, tol=1e-4)
     answer = model.predict({"g": [100, 600]}, extrapolate=True)
     assert answer.outputs["middle"][0] == pytest.approx(0.140539, abs=2e-4)
-    assert not answer.certified.any() and "did not converge" in answer.notices[0]
-    message = rbdo(f"run {write(text, '300]', '600]')}", code=2).stderr
-    assert "runaway" in message and "g = 600" in message
+    assert not answer.certified.any() and "runaway at g = 600" in answer.notices[0]
 
 
 @pytest.mark.parametrize(
@@ -170,7 +168,6 @@ def test_the_flow_through_a_held_face_is_what_the_other_radiates():
     end = brentq(lambda t: 20 * (800 - t) - 0.5 * 5.670374419e-8 * (t**4 - 30**4), 0, 800)
     assert answer.outputs["loss"][0] == pytest.approx(0.2 * (800 - end), rel=1e-5)
     assert answer.proved[0] and "offset = 273.15" in answer.notices[0]
-    assert "cannot lie" in rbdo(["mesh", write(text, 'flow = "left"', 'flow = "right"')], 2).stderr
 
 
 @pytest.mark.parametrize(

@@ -10,7 +10,7 @@ from dataclasses import dataclass, fields, replace
 import numpy as np
 
 from rbcli.kernel.traced import NotTraceable, Traced
-from rbcli.online.batch import Batch, BatchResult, Method, QueryOptions, bounded, refined
+from rbcli.online.batch import Batch, BatchResult, Method, QueryOptions, bounded, confirmed, refined
 from rbcli.online.bundle import Bundle
 from rbcli.online.compiled.traceable import with_traced_blocks
 from rbcli.parameters.queries import inside_ranges
@@ -86,7 +86,7 @@ def _trace(bundle: Bundle, method: Method) -> Trace:
     if method is Method.GALERKIN or not bundle.branch:
         x = solve(system)
     else:
-        x = bundle.branch(values, weights, system.rhs)
+        x = confirmed(system, bundle.branch(values, weights, system.rhs))
     if method is Method.REFINED:
         x = refined(bundle, weights, system.rhs, x)
     result = bounded(bundle, Batch(weights), system.rhs, x, method, QueryOptions(), False)

@@ -16,7 +16,7 @@ from rbcli.physics.heat.moved_flow import MovedFlowRegion
 from rbcli.physics.heat.notices import heat_notices
 from rbcli.physics.heat.problem import HeatProblem
 from rbcli.physics.heat.transport import FlowRegion, flow_regions, transport
-from rbcli.system.mesh_terms import KELVIN
+from rbcli.system.failures import KELVIN
 from rbcli.truth import neumann
 from rbcli.truth.diagnostics.checks import check_not_singular, check_separable_dirichlet
 from rbcli.truth.form_terms import FieldTerm, FormTerm

@@ -12,21 +12,19 @@ from typing import ClassVar, cast
 
 import numpy as np
 
-from rbcli.arrays import Array, Rows
+from rbcli.arrays import Array, Mask, Rows
+from rbcli.errors import RunawayError
 from rbcli.expressions.tree import ZERO
 from rbcli.online.batch import Batch, BatchResult, Method, QueryOptions, assembled, bounded
-from rbcli.parameters.variables import batches, reference_of
+from rbcli.parameters.variables import batches, reference_of, stream
 from rbcli.reduction import loop
 from rbcli.reduction.bases.greedy import TrunkCandidates
-from rbcli.reduction.bases.indicators import (
-    ErrorIndicators,
-    IndicatorFunction,
-    bound_indicator,
-    indicators_of,
-)
+from rbcli.reduction.bases.indicators import ErrorIndicators, IndicatorFunction
 from rbcli.reduction.bases.search import WorstCaseSearch
+from rbcli.reduction.bases.stable_range import StableRange, key_of
 from rbcli.reduction.bases.trunk_builder import SEARCHED, SHORTFALLS, TrunkBuilder
 from rbcli.reduction.interpolation.eim import Interpolated, interpolate
+from rbcli.reduction.interpolation.flows import with_flows
 from rbcli.reduction.loop import Decay, Stop, StoppingCriteria
 from rbcli.reduction.model import ModelBuilder
 from rbcli.system.expansion import ErrorRecord, Role, Term, Weights
@@ -34,22 +32,25 @@ from rbcli.system.nonlinearity import MeshTerm
 from rbcli.system.point_terms import PointNonlinearTerms, PointTerm
 from rbcli.system.reduced import ReducedBlocks
 from rbcli.system.solve import solve
+from rbcli.system.stability import cold_level, warm_up
 from rbcli.system.system import Inverse, System
 from rbcli.truth.system import LiftedSystem
 
 _ROUNDS, _ADDED, _MOST_POINTS = 6, 40, 400
+_ON_THE_WAY = 60  # samples whose warm-up is interpolated too
 _TRUNK_SHARE, _EIM_SHARE = 0.6, 0.01  # of the tolerance; EIM's estimate is several times its error
 
 
 class _TermsAtAllPoints(PointNonlinearTerms):
     """Reduced terms at every point of the mesh, whose Jacobian has too many blocks to keep."""
 
-    def inverse(self, system: System, x: Array, transposed: bool = False) -> Inverse:
-        u, size = system.solution(x), x.shape[1]
+    def inverse_with(
+        self, system: System, slopes: list[list[Array]], transposed: bool = False
+    ) -> Inverse:
+        size = system.rhs.shape[1]
         matrices = np.tensordot(system.operator, cast(ReducedBlocks, system.blocks).operator, 1)
-        for term in self.terms:
-            slopes = term.nonlinearity.slopes(system.values, *term.sample(u))
-            for slope, trial in zip(slopes, term.trials, strict=True):
+        for term, own in zip(self.terms, slopes, strict=True):
+            for slope, trial in zip(own, term.trials, strict=True):
                 for matrix, row in zip(matrices, slope, strict=True):
                     matrix += ((trial[-size:] * row) @ term.test).T
         matrices[~np.isfinite(matrices).all(axis=(1, 2))] = np.eye(size)
@@ -69,7 +70,8 @@ class HyperReducedTrunkBuilder(TrunkBuilder):
     def __post_init__(self) -> None:
         self.tolerance, self.limit = self.settings.goal, self.settings.limit
         self.nonlinear, self._known = self.builder.lifted.system.nonlinear, dict[bytes, Array]()
-        is_local = any(
+        self._range = StableRange(self.builder.lifted)
+        is_local = bool(self.builder.lifted.system.nonlinear_flows) or any(
             not t.nonlinearity.is_monotone or t.nonlinearity.linear is not ZERO
             for t in self.nonlinear.terms
         )
@@ -88,13 +90,10 @@ class HyperReducedTrunkBuilder(TrunkBuilder):
 
     def grow(self, training: Weights, search: WorstCaseSearch | None) -> Decay:
         aim = _TRUNK_SHARE * self.tolerance
-        candidates = TrunkCandidates(
-            self.builder.primal, self._indicator, training, aim, self.limit
-        )
+        candidates = self._candidates(training, aim)
         decay = Decay(np.zeros(0, int), np.zeros(0), Stop.TOLERANCE)
         for round_ in range(_ROUNDS):
-            with self.reporter.task("greedy", 1) as advance:
-                latest = loop.greedy(candidates, aim, self.limit, advance)
+            latest = self._greedy(candidates, aim)
             earlier = decay.sizes < latest.sizes[0]
             sizes, errors = (
                 np.append(getattr(decay, name)[earlier], getattr(latest, name))
@@ -102,14 +101,20 @@ class HyperReducedTrunkBuilder(TrunkBuilder):
             )
             decay = Decay(sizes, errors, latest.stop_reason)
             finished = self._interpolated(candidates.training, candidates.errors.max())
-            indicator = bound_indicator(finished.surrogate(False), False, False)
+            surrogate = finished.surrogate(False)
+            indicator = self._range.indicator(surrogate)
             worst = indicator(candidates.training).error.max()
             missed = None
             if search and decay.stop_reason is Stop.TOLERANCE:
                 missed = search(partial(_with_gains, indicator), self.tolerance)
+            if missed is not None:
+                worst = max(worst, indicator(missed).error.max())
+            elif decay.stop_reason is Stop.TOLERANCE and search:
+                missed = self._range.wrongly_refused(surrogate, search, self.builder.primal)
+                worst = worst if missed is None else np.inf
             if missed is None:
                 break
-            worst = max(worst, indicator(missed).error.max())
+            self._known.clear()  # a smaller trunk may have led them to another steady state
             if round_ + 1 < _ROUNDS:
                 candidates.add(
                     missed[np.unique(np.geomspace(1, len(missed), _ADDED).astype(int) - 1)]
@@ -124,14 +129,41 @@ class HyperReducedTrunkBuilder(TrunkBuilder):
         self.builder, self.truth_solves = finished, candidates.truth_solves
         return decay
 
+    def _candidates(self, training: Weights, aim: float) -> TrunkCandidates:
+        """Take the first snapshot, at the first sample that is not past runaway."""
+        while True:
+            try:
+                return TrunkCandidates(
+                    self.builder.primal, self._indicator, training, aim, self.limit
+                )
+            except RunawayError as error:
+                self._range.exclude(error)
+                if not len(training := training[~self._range.is_excluded(training)]):
+                    raise RunawayError(
+                        f"{error.cause} So it does at every other sample of the ranges.",
+                        "Extend the ranges to lower loads, or to better cooling.",
+                    ) from error
+
+    def _greedy(self, candidates: TrunkCandidates, aim: float) -> Decay:
+        """Run the greedy, and leave out each sample at which the truth solve runs away."""
+        with self.reporter.task("greedy", 1) as advance:
+            while True:
+                try:
+                    return loop.greedy(candidates, aim, self.limit, advance)
+                except RunawayError as error:
+                    self._range.exclude(error)
+
     def _start(self) -> Array:
         lifted = self.builder.lifted
         level = self.nonlinear.level(reference_of(lifted.system.expansion.parameters))
         uniform = lifted.space.coordinates(np.full((1, lifted.space.dofs), level))
         return self.builder.primal.trunk.rows @ (lifted.solver.inner_product @ uniform[0])
 
-    def _solver(self) -> Callable[[Weights], BatchResult]:
-        """Return RB-Galerkin with the terms at all points. A sample starts from its last answer."""
+    def _solver(self) -> Callable[[Weights], tuple[System, BatchResult, Mask]]:
+        """Return RB-Galerkin with the terms at all points, which also says what runs away.
+
+        A sample starts from its last answer.
+        """
         surrogate, none = self.builder.surrogate(False), np.zeros((0, 0))
         model, basis, full = surrogate.model, surrogate.basis(), surrogate.full()
         assert full
@@ -141,30 +173,34 @@ class HyperReducedTrunkBuilder(TrunkBuilder):
             unused = none, none, ErrorRecord([], [], 0, 0), 0.0
             values, gradients = _trials(term, basis)
             terms.append(PointTerm(term.nonlinearity, values, gradients, test, *unused))
-        nonlinear = _TermsAtAllPoints(terms, self._start(), self.embedding_constant)
+        nonlinear = _TermsAtAllPoints(
+            terms, self._start(), self.embedding_constant, self.nonlinear.cold
+        )
+        nonlinear.to_kelvin, nonlinear.coldest = self.nonlinear.to_kelvin, basis
         model.nonlinear = nonlinear
 
         @np.errstate(all="ignore")
-        def answer(weights: Weights) -> BatchResult:
+        def answer(weights: Weights) -> tuple[System, BatchResult, Mask]:
             batch = assembled(surrogate, Batch(weights))
             system = model.at(batch.weights)
-            keys = [
-                row.tobytes() for row in np.column_stack([weights.offset, *weights.values.values()])
-            ]
-            guess = nonlinear.first_guess(system)
-            for row, key in zip(guess, keys, strict=True):
+            keys, c = key_of(weights.values), np.full(system.rhs.shape, np.nan)
+            for row, key in zip(c, keys, strict=True):
                 if (known := self._known.get(key)) is not None:
                     row[:] = np.pad(known, (0, len(row) - len(known)))
-            c = solve(system, guess)
+            if (is_known := np.isfinite(c[:, 0])).any():
+                c[is_known] = solve(system[is_known], c[is_known])
+            if (is_new := np.isnan(c[:, 0]) & ~self._range.is_excluded(weights)).any():
+                c[is_new] = solve(system[is_new])
+            runs_away = self._range.runs_away(system, weights, c)
             self._known |= {
                 k: row for k, row in zip(keys, c, strict=True) if np.isfinite(row).all()
             }
             batch.data = batch.data or full.true_data(weights, model.expansion.mapping)
             # Where it fails, the first guess has a residual that asks for a truth solve.
             c = np.where(np.isfinite(c), c, nonlinear.first_guess(system))
-            return bounded(
-                surrogate, batch, system.rhs, c, Method.GALERKIN, QueryOptions(outputs=False), True
-            )
+            options = QueryOptions(outputs=False)
+            result = bounded(surrogate, batch, system.rhs, c, Method.GALERKIN, options, True)
+            return system, result, runs_away
 
         return answer
 
@@ -174,33 +210,39 @@ class HyperReducedTrunkBuilder(TrunkBuilder):
     def _indicator(self) -> IndicatorFunction:
         answer = self._solver()
         return lambda weights: ErrorIndicators.joined(
-            [
-                indicators_of(answer(weights[rows]), False, False)
-                for rows in self._batches(len(weights))
-            ]
+            [self._range.indicators(*answer(weights[rows])) for rows in self._batches(len(weights))]
         )
 
     def _interpolated(self, training: Weights, error: float) -> ModelBuilder:
         """Interpolate the terms, and project the system that has them as further loads."""
         lifted, answer, basis = self.builder.lifted, self._solver(), self.builder.primal.basis()
+        parts = [answer(training[rows]) for rows in self._batches(len(training))]
+        is_stable = ~np.concatenate([runs_away for *_, runs_away in parts])
+        c = np.vstack([result.coefficients for _, result, _ in parts])
+        room = np.concatenate([result.alpha * result.size for _, result, _ in parts])
         # Every fourth sample is held out; the later ones, which the search found, are not.
-        index = np.arange(len(training))
+        stable = np.flatnonzero(is_stable)
+        index = np.arange(len(stable))
         held = (index % 4 == 3) & (index > min(40, len(index) - 9))
-        training = training[np.argsort(held, kind="stable")]
-        parts = [(rows, answer(training[rows])) for rows in self._batches(len(training))]
-        room = np.concatenate([answers.alpha * answers.size for _, answers in parts])
+        held[-1] |= not held.any()
+        rows = np.concatenate([stable[~held | (len(held) == 1)], stable[held]])
+        solutions, room = np.hstack([training.dirichlet, c])[rows], room[rows]
+        samples = training[rows]
         room *= _EIM_SHARE * (self.tolerance or min(error, 1e-2)) / len(self.nonlinear.terms)
-        terms, loads = [], [lifted.system.loads]
-        for term in self.nonlinear.terms:
-            fields = np.empty((len(training), 1, len(term.weights)))
-            for rows, answers in parts:
-                u = np.hstack([training.dirichlet[rows], answers.coefficients]) @ basis
-                fields[rows, 0] = term.nonlinearity.field(training[rows].values, *term.sample(u))
+        terms, bases, loads = [], [], [lifted.system.loads]
+        on_the_way = self._on_the_way([system for system, *_ in parts], solutions)
+        for index, term in enumerate(self.nonlinear.terms):
+            extra = len(on_the_way[index])
+            fields = np.empty((extra + len(samples), 1, len(term.weights)))
+            fields[:extra, 0] = on_the_way[index]
+            for part in self._batches(len(samples)):
+                arguments = term.sample(solutions[part] @ basis)
+                fields[extra:][part, 0] = term.nonlinearity.field(samples[part].values, *arguments)
             embedding_constant = self._embedding_constant(term)
-            result = self._eim(
-                term, np.nan_to_num(fields), int((~held).sum()), room / embedding_constant
-            )
-            loads.append(term.vectors(result.fields[:, 0]))
+            allowed = np.pad(room / embedding_constant, (extra, 0))
+            result = self._eim(term, np.nan_to_num(fields), len(fields) - int(held.sum()), allowed)
+            bases.append(result.fields[:, 0])
+            loads.append(term.vectors(bases[-1]))
             values, gradients = _trials(term, basis, result.pivots)
             test = result.weights @ loads[-1] @ basis[-self.builder.primal.size :].T
             test = np.pad(test, [(0, result.at_probes.shape[1]), (0, 0)])
@@ -208,10 +250,47 @@ class HyperReducedTrunkBuilder(TrunkBuilder):
             terms.append(
                 PointTerm(term.nonlinearity.at(result.pivots), values, gradients, test, *online)
             )
-        finished = ModelBuilder(_with_loads(lifted, np.vstack(loads)), self.builder)
+        nonlinear = PointNonlinearTerms(
+            terms, self._start(), self.embedding_constant, self.nonlinear.cold
+        )
+        if self.nonlinear.to_kelvin is not None:
+            extremes = [basis.argmin(axis=1), basis.argmax(axis=1)]
+            extremes += [(solutions[part] @ basis).argmin(1) for part in self._batches(len(rows))]
+            nonlinear.to_kelvin = self.nonlinear.to_kelvin
+            nonlinear.coldest = basis[:, np.unique(np.concatenate(extremes))]
+        extended = _with_loads(lifted, np.vstack(loads))
+        extended.system.outputs = with_flows(extended, basis, nonlinear, bases)
+        finished = ModelBuilder(extended, self.builder)
         finished.primal.project(self.builder.primal.trunk.rows)
-        finished.nonlinear = PointNonlinearTerms(terms, self._start(), self.embedding_constant)
+        finished.nonlinear = nonlinear
         return finished
+
+    @np.errstate(all="ignore")
+    def _on_the_way(self, systems: list[System], solutions: Array) -> list[Array]:
+        """Return each term's fields at states that a cold part passes while it warms up.
+
+        The reduced model's warm-up evaluates the terms there, also for a query that runs away.
+        """
+        fields = [[np.zeros((0, len(term.weights)))] for term in self.nonlinear.terms]
+        if not (terms := systems[0].nonlinear) or not terms.may_run_away:
+            return [own[0] for own in fields]
+        rng = stream(self.settings.seed, "warm-up")
+        hottest = 1.5 * max(np.abs(term.sample(solutions)[0]).max() for term in terms.terms)
+        for system in systems:
+            if not (chosen := rng.random(len(system.rhs)) * len(solutions) < _ON_THE_WAY).any():
+                continue
+            system = system[chosen]
+            warm, cold = warm_up(system), cold_level(system)[:, None]
+            reach = np.abs(np.hstack(warm.u) - cold).max(axis=1, keepdims=True)
+            share = rng.random(reach.shape) ** 0.5 * np.fmin(1, hottest / reach)
+            lifted = system.solution(0 * system.rhs)
+            end = np.where(np.isnan(warm.x[:, :1]), lifted, system.solution(warm.x))
+            for own, term, u in zip(fields, terms.terms, warm.u, strict=True):
+                gradient = term.sample(end)[1:]
+                own.append(
+                    term.nonlinearity.field(system.values, cold + share * (u - cold), *gradient)
+                )
+        return [np.vstack(own) for own in fields]
 
     def _embedding_constant(self, term: MeshTerm) -> float:
         lifted = self.builder.lifted
