@@ -68,7 +68,7 @@ RECORDS = {
     "Bundle": "model branch basis full problem_name problem_text variant geometry family "
     "refine_to notices mesh_errors",
     "FullSystem": "product=inner_product fixed scalar symmetric coarse parts pins exchange "
-    "boundary_mass operator functionals loads dirichlet sampled laws=nonlinearities",
+    "dimension boundary_mass operator functionals loads dirichlet sampled laws=nonlinearities",
     "Coarse": "linear modes dimension",
     "Sampled": "role blocks entries stencil=quadrature reference",
     "MeshTerm": "law=nonlinearity values gradients weights",
