@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo install test sanitize floors lint
+.PHONY: demo install test sanitize floors small lint
 
 demo: install
 	$(BIN)/rbdo run nafems-t4 --time-limit 20 --store build/demo
@@ -44,6 +44,13 @@ floors: install
 	$(FLOORS)/pip install --no-deps --editable .
 	$(BIN)/python $(SITE) > "$$($(FLOORS)/python $(SITE))/floors.pth"
 	$(FLOORS)/python -m pytest --disable-warnings $(FLOOR_TESTS)
+
+# The install for queries: its size, and the tests that ask it for answers.
+small: install
+	$(PYTHON) -m venv --clear build/small
+	build/small/bin/pip install --no-compile ./query
+	test "$$(du -s --block-size=1000000 build/small | cut -f1)" -lt 300
+	RBDO_TEST_PYTHON="$(CURDIR)/build/small/bin/python" $(BIN)/pytest tests/cli/test_small_install.py
 
 lint: install
 	$(BIN)/ruff check .

@@ -11,7 +11,12 @@ from hatchling.builders.hooks.plugin.interface import BuildHookInterface
 
 class KernelHook(BuildHookInterface):
     def initialize(self, version: str, build_data: dict[str, Any]) -> None:
-        kernel = runpy.run_path(str(Path(self.root, "rbcli", "kernel", "build.py")))
+        root = Path(__file__).resolve().parent
+        for file in (root / "rbcli").rglob("*") if self.config.get("add-package") else ():
+            name = file.relative_to(root).as_posix()
+            if file.is_file() and "__pycache__" not in name and "/compiled-" not in name:
+                build_data["force_include"][str(file)] = name
+        kernel = runpy.run_path(str(root / "rbcli" / "kernel" / "build.py"))
         self._scratch, in_place = tempfile.TemporaryDirectory(), kernel["library_path"]()
         target = in_place if version == "editable" else Path(self._scratch.name, in_place.name)
         try:

@@ -8,7 +8,7 @@ from typing import Annotated
 import typer
 
 from rbcli.cli import bundles, inspection, offline, online, studies
-from rbcli.cli.outcome import INTERRUPTED
+from rbcli.cli.outcome import INTERRUPTED, reporting
 from rbcli.files.interrupts import dropped_interrupts_repeated
 from rbcli.version import __version__
 
@@ -71,3 +71,9 @@ def main() -> None:
             app(prog_name="rbdo")
     except KeyboardInterrupt:
         sys.exit(INTERRUPTED)
+    except ModuleNotFoundError:  # a command imports its stage before it starts to report
+        try:
+            with reporting("--json" in sys.argv):
+                raise
+        except typer.Exit as reported:
+            sys.exit(reported.exit_code)

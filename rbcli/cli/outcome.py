@@ -25,7 +25,7 @@ def reporting(json: bool) -> Iterator[Reporter]:
     """Turn the errors that a user can mend into a message and an exit code."""
     try:
         yield TerminalReporter()
-    except (RbdoError, MemoryError, RuntimeError) as caught:
+    except (RbdoError, MemoryError, ModuleNotFoundError, RuntimeError) as caught:
         if not (error := _mendable(caught)):
             raise
         say(f"Error: {error}")
@@ -40,6 +40,15 @@ def reporting(json: bool) -> Iterator[Reporter]:
 def _mendable(error: Exception) -> RbdoError | None:
     if isinstance(error, RbdoError):
         return error
+    if isinstance(error, ModuleNotFoundError):
+        package = (error.name or "rbcli").partition(".")[0]
+        if package == "rbcli":
+            return None
+        return InputError(
+            f"This needs the package {package}, which is not installed.",
+            "An install for queries only answers from bundles. For everything else, install the "
+            "whole of rbdo: in a clone, pip install .",
+        )
     if isinstance(error, MemoryError):
         return InputError("There is not enough memory.", "Use fewer samples or a coarser mesh.")
     if _TORCH_MEMORY.search(str(error)):

@@ -1,5 +1,8 @@
-"""Matrices and vectors assembled by other programs: Matrix Market, `.npz`, `.npy` and `.mat`."""
+"""Matrices and vectors that other programs assembled, in any of the formats that rbdo reads."""
 
+import codecs
+import gzip
+import io
 import math
 from collections.abc import Sequence
 from pathlib import Path
@@ -7,9 +10,11 @@ from typing import IO, Any
 
 import numpy as np
 
-from rbcli.arrays import AnyArray, Sparse
+from rbcli.arrays import AnyArray, Indices, Sparse
 from rbcli.errors import InputError
 from rbcli.files.binary import NPY_MAGIC, ZIP_MAGIC, parsing, read_npy
+from rbcli.files.entry_lists import EntryList, entry_width, read_entry_list
+from rbcli.files.harwell_boeing import is_harwell_boeing, read_harwell_boeing
 from rbcli.files.matrix_market import read_matrix_market
 from rbcli.files.text import reading
 
@@ -17,16 +22,49 @@ from rbcli.files.text import reading
 MAX_ROWS = 50_000_000
 MAX_DATASET_ENTRIES = 500_000_000
 
+_GZIP_MAGIC = b"\x1f\x8b"
 _MAT_V73 = (b"\x00\x02IM", b"\x02\x00MI")  # the version field; the text before it varies
 _MATLAB_NUMBERS = ("double", "single", "sparse", "int", "uint", "logical")
 _AGAIN = "Export the file again."
 
 
-def read_matrix(path: Path, variable: str | None = None) -> Sparse:
-    """The square matrix in a file, as float64 CSR. `variable` picks one of several."""
+Stored = Any  # an array, a sparse matrix or an EntryList
+
+
+class MissingVariable(InputError):
+    """A file has no array of the wanted name."""
+
+
+class EmptyArray(InputError):
+    """An array has no entries."""
+
+
+def common_unknowns(stored: Sequence[Stored]) -> tuple[Indices, int]:
+    """The sorted labels of the unknowns, if any file has labels, and the number of unknowns.
+
+    A list of entries need not reach every unknown, so its size comes from all files together.
+    """
+    lists = [each for each in stored if isinstance(each, EntryList)]
+    labelled = [each.indices.ravel() for each in lists if each.is_labelled]
+    labels = np.unique(np.concatenate([np.zeros(0, np.int64), *labelled]))
+    sizes = [max(each.shape, default=1) for each in stored if not isinstance(each, EntryList)]
+    sizes += [int(each.indices.max()) + 1 for each in lists if not each.is_labelled]
+    return labels, len(labels) or max(sizes)
+
+
+def _sized(path: Path, stored: Stored, unknowns: tuple[Indices, int] | None) -> Stored:
+    if not isinstance(stored, EntryList):
+        return stored
+    labels, size = unknowns or common_unknowns([stored])
+    _check_size(path, (size, size))
+    return stored.assembled(labels, size)
+
+
+def as_matrix(path: Path, stored: Stored, unknowns: tuple[Indices, int] | None = None) -> Sparse:
+    """What `read_array` found in `path`, as a square float64 CSR matrix."""
     from scipy.sparse import csr_matrix
 
-    stored = _read(path, variable)
+    stored = _sized(path, stored, unknowns)
     if len(stored.shape) != 2 or stored.shape[0] != stored.shape[1]:
         raise InputError(
             f"{path} holds an array of shape {stored.shape}, not a square matrix.",
@@ -41,9 +79,9 @@ def read_matrix(path: Path, variable: str | None = None) -> Sparse:
     return matrix
 
 
-def read_vector(path: Path, variable: str | None = None) -> AnyArray:
-    """The row or column vector in a file, as 1-D float64. `variable` picks one of several."""
-    stored = _read(path, variable)
+def as_vector(path: Path, stored: Stored, unknowns: tuple[Indices, int] | None = None) -> AnyArray:
+    """What `read_array` found in `path`, a row or a column, as a 1-D float64 array."""
+    stored = _sized(path, stored, unknowns)
     if math.prod(stored.shape) != max(stored.shape, default=1):
         raise InputError(
             f"{path} holds an array of shape {stored.shape}, not a vector.",
@@ -62,8 +100,12 @@ def _not_finite(path: Path, place: str, value: float) -> InputError:
     )
 
 
-def _read(path: Path, variable: str | None) -> AnyArray | Sparse:
-    """The file's array or sparse matrix in float64, with sound sizes and indices."""
+def read_array(path: Path, variable: str | None = None, wants_vector: bool = False) -> Stored:
+    """The file's content in float64, with sound sizes and indices.
+
+    `variable` picks one of several named arrays, and `wants_vector` the right-hand side of a file
+    that has a matrix too.
+    """
     with reading(path) as file:
         start = file.read(128)
         file.seek(0)
@@ -81,8 +123,29 @@ def _read(path: Path, variable: str | None) -> AnyArray | Sparse:
         _refuse_variable(path, variable)
         if start.startswith(NPY_MAGIC) or path.suffix.lower() == ".npy":
             return _checked(path, read_npy(path, file))
-        with parsing(path, "a Matrix Market file"):
-            return _checked(path, read_matrix_market(path, file, start))
+        with parsing(path, "a matrix file"):
+            return _from_text(path, file, start, wants_vector)
+
+
+def _from_text(path: Path, file: IO[bytes], start: bytes, wants_vector: bool) -> Stored:
+    raw: Any = gzip.open(file) if start.startswith(_GZIP_MAGIC) else file  # noqa: SIM115
+    is_wide = start.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+    with io.TextIOWrapper(raw, "utf-16" if is_wide else "utf-8-sig", "replace") as text:
+        lines = text.read(4096).splitlines()
+        text.seek(0)
+        if is_harwell_boeing(lines):
+            return _checked(path, read_harwell_boeing(path, text, wants_vector))
+        if entry_width(lines):
+            return read_entry_list(path, text, lines)
+        return _checked(path, read_matrix_market(path, text))
+
+
+def _check_size(path: Path, shape: tuple[int, ...]) -> None:
+    if max(shape, default=1) > MAX_ROWS:
+        raise InputError(
+            f"{path} declares the shape {shape}; the limit is {MAX_ROWS:,} unknowns.",
+            "If it should be smaller, it is damaged: export it again.",
+        )
 
 
 def _checked(path: Path, stored: Any) -> AnyArray | Sparse:
@@ -93,12 +156,8 @@ def _checked(path: Path, stored: Any) -> AnyArray | Sparse:
             f"{path} holds {stored.dtype} entries, not numbers.", "Save an array of real numbers."
         )
     if 0 in stored.shape:
-        raise InputError(f"{path} holds an empty array.", _AGAIN)
-    if max(stored.shape, default=1) > MAX_ROWS:
-        raise InputError(
-            f"{path} declares the shape {stored.shape}; the limit is {MAX_ROWS:,} unknowns.",
-            "If it should be smaller, it is damaged: export it again.",
-        )
+        raise EmptyArray(f"{path} holds an empty array.", _AGAIN)
+    _check_size(path, stored.shape)
     if hasattr(stored, "indptr"):  # SciPy's compiled code trusts these indices
         try:
             stored.check_format(full_check=True)
@@ -130,7 +189,7 @@ def _pick(path: Path, names: Sequence[str], variable: str | None) -> str:
     if variable is not None and variable in names:
         return variable
     cause = "holds several arrays" if variable is None else f"has no numeric array {variable!r}"
-    raise InputError(
+    raise MissingVariable(
         f"{path} {cause}; choose from {', '.join(names)}.",
         f'Name one beside the file, as in variable = "{names[0]}".',
     )

@@ -4,35 +4,30 @@
 `1,5` and Fortran's `1.5D+03` for other numbers without a word. This reader refuses or reads them.
 """
 
-import codecs
-import gzip
-import io
 import warnings
+from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
-from typing import IO, Any
+from typing import IO
 
 import numpy as np
 
 from rbcli.arrays import AnyArray, Indices, Sparse
 from rbcli.errors import InputError
 
-GZIP_MAGIC = b"\x1f\x8b"
 _BLOCK_CHARACTERS = 1 << 20
 _MIRROR = {"general": 0, "symmetric": 1, "hermitian": 1, "skew-symmetric": -1}
+_BEFORE_A_VALUE = {1: "", 2: "a row and ", 3: "a row, a column and ", 5: "four labels and "}
 _AGAIN = "Export or copy the file again."
 
 
-def read_matrix_market(path: Path, file: IO[bytes], start: bytes) -> AnyArray | Sparse:
-    """The array or COO matrix in the open file `path`, whose first bytes are `start`."""
+def read_matrix_market(path: Path, text: IO[str]) -> AnyArray | Sparse:
+    """The array or COO matrix in the open file `path`."""
     from scipy.sparse import coo_matrix
 
-    raw: Any = gzip.open(file) if start.startswith(GZIP_MAGIC) else file  # noqa: SIM115
-    wide = start.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-    with io.TextIOWrapper(raw, "utf-16" if wide else "utf-8-sig", "replace") as text:
-        sparse, mirror = _banner(path, text.readline(1024))
-        line, sizes = _sizes(path, text, 3 if sparse else 2)
-        entries = _entries(path, text, line + 1, 3 if sparse else 1)
+    sparse, mirror = _banner(path, text.readline(1024))
+    line, sizes = _sizes(path, text, 3 if sparse else 2)
+    entries = read_entries(path, text, line + 1, 3 if sparse else 1)
     height, width = sizes[:2]
     if mirror and height != width:
         raise InputError(f"{path} is marked symmetric, but is {height} x {width}.", _AGAIN)
@@ -82,7 +77,8 @@ def _banner(path: Path, line: str) -> tuple[bool, int]:
         ] if symmetry in _MIRROR:
             return layout == "coordinate", _MIRROR[symmetry]
     raise InputError(
-        f"{path} is not a Matrix Market, .npz, .npy or .mat file.",
+        f"{path} is not a Matrix Market, Harwell-Boeing, Abaqus, CalculiX, .npz, .npy or .mat "
+        "file.",
         "A Matrix Market file starts with a line such as "
         "'%%MatrixMarket matrix coordinate real general', and then its size.",
     )
@@ -101,17 +97,20 @@ def _sizes(path: Path, text: IO[str], count: int) -> tuple[int, list[int]]:
     raise InputError(f"{path} is truncated: it has no size line.", _AGAIN)
 
 
-def _entries(path: Path, text: IO[str], first: int, width: int) -> AnyArray:
+def read_entries(
+    path: Path, text: IO[str], first: int, width: int, cleaned: Callable[[str], str] | None = None
+) -> AnyArray:
     """The numbers on the remaining lines, of which the next is line `first`: (entries, width)."""
     blocks = [np.empty((0, width))]
     tail: list[str] = []
     while lines := text.readlines(_BLOCK_CHARACTERS):
+        lines = list(map(cleaned, lines)) if cleaned else lines
         block = _numbers(lines, width)
         if block is None:
             bad = next(i for i, line in enumerate(lines) if _numbers([line], width) is None)
             raise InputError(
                 f"{path}, line {first + bad}: {lines[bad].strip()[:60]!r} is not "
-                f"{'a row, a column and ' * (width == 3)}a real number.",
+                f"{_BEFORE_A_VALUE[width]}a real number.",
                 "Check that the file is complete and has decimal points, not commas.",
             )
         blocks.append(block)

@@ -7,13 +7,20 @@
  * doubles, which hold either one query in each lane (LANES = WIDTH) or neighbouring rows of one
  * query (LANES = 1).
  */
+#include <float.h>
 #include <math.h>
 #include <stddef.h>
 #include <stdint.h>
 
-#if defined(__FAST_MATH__) || (defined(__FINITE_MATH_ONLY__) && __FINITE_MATH_ONLY__)
-#error "The error bounds rely on IEEE arithmetic: compile without -ffast-math."
+#if defined(__FAST_MATH__) || (defined(__FINITE_MATH_ONLY__) && __FINITE_MATH_ONLY__) \
+    || defined(__ASSOCIATIVE_MATH__) || defined(_M_FP_FAST)
+#error "The error bounds rely on IEEE arithmetic: compile without -ffast-math or /fp:fast."
 #endif
+#if DBL_MANT_DIG < 53
+#error "The error bounds rely on 64-bit doubles, and this compiler's double is shorter."
+#endif
+/* This fails under -fsingle-precision-constant, which would round every number of the model. */
+typedef char constants_must_have_64_bits[sizeof(0.1) >= 8 && sizeof(double) >= 8 ? 1 : -1];
 
 #ifdef WIDTH
 typedef double strip __attribute__((vector_size(8 * WIDTH), aligned(8), may_alias));
@@ -214,6 +221,14 @@ INLINE void exponential(real *out, const real *x)
 INLINE void exponential(real *out, const real *x) { *out = exp(*x); }
 #endif
 
+/* libm's hypot would tie a Linux binary to glibc 2.35 or later. */
+static double hypotenuse(double a, double b)
+{
+    const double longer = a < b ? b : a, ratio = (a < b ? a : b) / longer;
+    if (a == HUGE_VAL || b == HUGE_VAL) return HUGE_VAL;
+    return a == 0 || b == 0 ? a + b : longer * sqrt(1 + ratio * ratio);
+}
+
 /* Each of these has the name of a NumPy function, and treats NaN as that does. */
 #define MAP(name, arity, formula)                                                         \
     case OP_##name:                                                                       \
@@ -292,7 +307,7 @@ static void run(const int32_t *tape, size_t length, const double *numbers, real 
         MAP(DIVIDE, 2, a / b)
         MAP(POWER, 2, pow(a, b))
         MAP(ARCTAN2, 2, atan2(a, b))
-        MAP(HYPOT, 2, hypot(a, b))
+        MAP(HYPOT, 2, hypotenuse(fabs(a), fabs(b)))
         MAP(MINIMUM, 2, (a < b) | (a != a) ? a : b)
         MAP(MAXIMUM, 2, (a > b) | (a != a) ? a : b)
         MAP(FMIN, 2, (a < b) | (b != b) ? a : b)

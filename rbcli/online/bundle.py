@@ -45,6 +45,7 @@ class Bundle(Surrogate):
     `variant` names the model as `eval` does. An imported system has no geometry. By default, a
     network's answers are refined to the relative bound `refine_to`. `notices` come from the mesh
     stage and from an older format's limits. `mesh_errors` is from `converge`, if that has run.
+    `units` holds the units of the parameters and outputs for which the problem file gives one.
     """
 
     problem_name: str
@@ -54,6 +55,7 @@ class Bundle(Surrogate):
     family: Family | None
     refine_to: float | None = None
     notices: list[str] = field(default_factory=list)
+    units: dict[str, str] = field(default_factory=dict, kw_only=True)
     mesh_errors: Lazy[MeshErrors | None] = field(
         default_factory=lambda: Lazy.of(None), kw_only=True
     )

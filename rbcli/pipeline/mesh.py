@@ -1,5 +1,6 @@
 """`mesh`: check the problem, and make or read its mesh."""
 
+import json
 import time
 import tomllib
 from functools import partial
@@ -133,6 +134,7 @@ def build_mesh(workspace: Workspace, source: Source, flags: MeshSettings) -> Res
     lazy = Lazy.of(grid), Lazy.of(selections), Lazy.of(stacks), Lazy.of(matrices)
     place = source.relative_to(workspace.folder)
     content = MeshContent(source.name, source.text, place, hashes, *lazy, offset, order, formulas)
+    content.implied = json.dumps(source.implied)
     parts += [part for part in (order, formulas) if part]
     identity = fingerprint([physics(tomllib.loads(source.text)), *parts, offset])
     summary = {"name": source.name} | summary | {"notices": said.texts}

@@ -96,12 +96,18 @@ class Problem:
         return problem
 
     @property
+    def units(self) -> dict[str, str]:
+        """The units that the file gives, by the name of the parameter or output."""
+        tables = self.document.parameters | self.document.data | self.document.output
+        return {name: table.unit for name, table in tables.items() if table.unit}
+
+    @property
     def capacities(self) -> list[schema.ImportedTable]:
         """The capacity matrices of an imported system. Without [[capacity]], its [mass] serves."""
         document = self.document
         if not document.time or document.capacity or not document.mass:
             return document.capacity
-        return [schema.ImportedTable(file=document.mass.file, variable=document.mass.variable)]
+        return [schema.ImportedTable(**document.mass.model_dump())]
 
     def _interval(self) -> TimeInterval | None:
         document, initial = self.document, getattr(self.document.equation, "initial", None)

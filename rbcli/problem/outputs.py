@@ -37,6 +37,7 @@ class OutputTable(Table):
     vector: str | None = None
     variable: str | None = None
     weight: Formula = None
+    unit: str = ""
 
     @model_validator(mode="after")
     def _one_kind(self) -> Self:

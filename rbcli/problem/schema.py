@@ -22,6 +22,7 @@ class VariableTable(Table):
     range: tuple[Number, Number]
     reference: Number | None = None
     scale: typing.Literal["linear", "log"] = "linear"
+    unit: str = ""
     distribution: str | None = None
 
     @model_validator(mode="before")
@@ -108,8 +109,20 @@ class FileTable(Table):
     variable: str | None = None
 
 
-class ImportedTable(FileTable):
+class MatrixTable(FileTable):
+    symmetric: bool | None = None
+
+
+class LoadTable(FileTable):
     coefficient: Formula = 1
+
+
+class ImportedTable(MatrixTable):
+    coefficient: Formula = 1
+
+
+class StateSpaceTable(Table):
+    file: str
 
 
 class Document(Table):
@@ -132,8 +145,9 @@ class Document(Table):
     map: MapTable | None = None
     time: TimeTable | None = None
     operator: list[ImportedTable] = []
-    load: list[ImportedTable] = []
-    mass: FileTable | None = None
+    load: list[LoadTable] = []
+    mass: MatrixTable | None = None
+    state_space: StateSpaceTable | None = None
     capacity: list[ImportedTable] = []
     eim: settings.EimSettings = settings.EimSettings()
     modes: settings.ModesSettings = settings.ModesSettings()

@@ -7,7 +7,7 @@ here, or whose fields differ, can be neither written nor read.
 RECORDS = {
     "Header": "kind fingerprint inputs settings defaults summary rbdo_version",
     "MeshContent": "problem_name problem_text source files mesh selections stacks matrices offset "
-    "order random_fields",
+    "order random_fields implied",
     "Mesh": "points cells cell_groups facet_groups file_nodes file_node_count point_groups "
     "line_groups bulges gaps",
     "Group": "name number members",
@@ -66,7 +66,7 @@ RECORDS = {
     "Abridged": "residual=representers lost",
     "EvalContent": "values measures",
     "Bundle": "model branch basis full problem_name problem_text variant geometry family "
-    "refine_to notices mesh_errors",
+    "refine_to notices units mesh_errors",
     "FullSystem": "product=inner_product fixed scalar symmetric coarse parts pins exchange "
     "dimension boundary_mass operator functionals loads dirichlet sampled laws=nonlinearities",
     "Coarse": "linear modes dimension",

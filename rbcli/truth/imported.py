@@ -4,16 +4,14 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
-from typing import Any
 
 import numpy as np
-from scipy.sparse import csr_matrix, diags, identity, tril, triu
+from scipy.sparse import csr_matrix, diags, identity
 
 from rbcli.arrays import Array, Sparse
-from rbcli.errors import InputError, naming
+from rbcli.errors import InputError
 from rbcli.expressions.evaluate import compiled
 from rbcli.expressions.tree import ONE, ZERO
-from rbcli.files.matrices import read_matrix, read_vector
 from rbcli.outputs.formula import FormulaOutput, output_values
 from rbcli.outputs.linear import LinearOutput
 from rbcli.outputs.output import Output, Sample
@@ -25,6 +23,8 @@ from rbcli.solvers.solver import is_positive_definite
 from rbcli.solvers.sums import combine, symmetric_part
 from rbcli.system.expansion import Expansion, Role, Term
 from rbcli.truth.definiteness import MatrixPencil
+from rbcli.truth.identity_rows import as_penalties
+from rbcli.truth.matrix_files import read_files, with_checked_symmetry
 from rbcli.truth.penalty import HeldValues, lift_penalties
 from rbcli.truth.system import AffineSystem, NormedSpace, Structure, TruthProblem
 
@@ -53,66 +53,17 @@ class Matrices:
 
 def read_matrices(problem: Problem, folder: Path, notice: Callable[[str], None]) -> Matrices:
     """Read and check: blocks of one size, whose sum has a positive definite symmetric part."""
-    document = problem.document
-    sizes: list[int] = []
-
-    def read(key: str, reader: Any, file: str, variable: str | None) -> Any:
-        with naming(key):
-            found = reader(folder / file, variable)
-        sizes.append(found.shape[0])
-        if sizes[-1] != sizes[0]:
-            raise InputError(
-                f"{key}: {file} has {sizes[-1]:,} rows, and the first operator {sizes[0]:,}.",
-                "Export every term with the same unknowns.",
-            )
-        return _symmetrised(key, file, found, notice) if found.ndim == 2 else found
-
-    operator, loads = (
-        [read(f"{key}[{i}]", reader, t.file, t.variable) for i, t in enumerate(tables, 1)]
-        for key, reader, tables in (
-            ("operator", read_matrix, document.operator),
-            ("load", read_vector, document.load),
-        )
-    )
-    for index, table in enumerate(problem.capacities, 1):
-        operator.append(read(f"capacity[{index}]", read_matrix, table.file, table.variable))
-        loads.append(operator[-1] @ np.ones(sizes[0]))
-    outputs = [
-        read(f"output.{name}", read_vector, str(table.vector), table.variable)
-        for name, table in document.output.items()
-        if table.vector
-    ]
-    mass = identity(sizes[0], format="csr")
-    if document.mass:
-        mass = read("mass", read_matrix, document.mass.file, document.mass.variable)
+    files, is_identity = as_penalties(problem, read_files(problem, folder, notice), notice)
+    files = with_checked_symmetry(problem, files, notice)
+    operator, size = files.operator + files.capacity, files.loads.shape[1]
+    loads = np.vstack([files.loads, *(capacity @ np.ones(size) for capacity in files.capacity)])
+    functionals = files.outputs
+    mass = identity(size, format="csr") if files.mass is None else files.mass
     signs = _check_definite(problem, [*map(symmetric_part, operator)])
-    functionals = np.reshape(outputs, (-1, sizes[0]))
-    operator, vectors, held = lift_penalties(problem, operator, np.array(loads), notice)
+    operator, loads, held = lift_penalties(problem, operator, loads, is_identity, notice)
     if held:
         functionals, mass = held.extended_vectors(functionals), held.extended_matrix(mass, mass)
-    return Matrices(operator, vectors, functionals, mass, signs, held)
-
-
-def _symmetrised(key: str, file: str, matrix: Sparse, notice: Callable[[str], None]) -> Sparse:
-    """Unless it is an operator that is meant not to be."""
-    # Relative to the smaller of an entry's two rows, so that a penalty on the other hides nothing.
-    skew = (matrix - matrix.T).tocoo()
-    rows = np.sqrt(abs(matrix).max(axis=1).toarray().ravel())
-    bad = np.abs(skew.data) > 1e-10 * np.minimum(rows[skew.row], rows[skew.col]) ** 2
-    if not bad.any():
-        return symmetric_part(matrix)
-    i, j = skew.row[bad][0], skew.col[bad][0]
-    fault = (
-        f"{key}: {file} is not symmetric: entry ({i + 1}, {j + 1}) is {matrix[i, j]:.6g} "
-        f"and entry ({j + 1}, {i + 1}) is {matrix[j, i]:.6g}."
-    )
-    # Upwinding along a line is triangular too, but its rows sum to zero.
-    is_half = not (tril(matrix, -1).count_nonzero() and triu(matrix, 1).count_nonzero())
-    is_half &= np.median((abs(matrix.sum(axis=1).A1) > 1e-8 * rows**2)[rows > 0]) > 0
-    if is_half or not key.startswith("operator"):
-        raise InputError(fault, "Store both triangles, in full precision.")
-    notice(f"{fault} It is taken as it stands.")
-    return matrix.tocsr()
+    return Matrices(operator, loads, functionals, mass, signs, held)
 
 
 def _check_definite(problem: Problem, blocks: list[Sparse]) -> list[int]:

@@ -65,11 +65,16 @@ class HeldValues:
 
 
 def lift_penalties(
-    problem: Problem, operator: list[Sparse], loads: Array, notice: Callable[[str], None]
+    problem: Problem,
+    operator: list[Sparse],
+    loads: Array,
+    is_announced: Mask,
+    notice: Callable[[str], None],
 ) -> tuple[list[Sparse], Array, HeldValues | None]:
     """The operator's blocks and the loads with the held values lifted, and those values.
 
-    Penalties that hold only zeros add nothing to the energy, and leave the system as it is.
+    Penalties that hold only zeros add nothing to the energy, and leave the system as it is. The
+    user already knows of the rows that `is_announced` marks.
     """
     samples = cover(problem.parameters, 2000, stream(0, "check"))
     theta = compiled(*problem.operator_factors).columns(samples, 2000)
@@ -114,7 +119,7 @@ def lift_penalties(
             left = left.multiply(abs(left) > _ROUNDING * abs(own))
             ordinary[q] = (diags(1.0 * ~members) @ ordinary[q] + select @ rest + left).tocsr()
         is_lifted |= members
-    _report(is_penalty & ~is_left, is_left, reference.diagonal() / coupling, notice)
+    _report(is_penalty & ~is_left & ~is_announced, is_left, reference.diagonal() / coupling, notice)
     if not factors:
         return operator, loads, None
     rows = np.flatnonzero(is_lifted)

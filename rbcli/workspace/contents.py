@@ -24,6 +24,7 @@ class MeshContent:
     user's representative fields, in the order of `Problem.stacks`. `offset` is as in
     Discretisation. `order` is the elements', where `mesh --tol` has chosen it.
     `random_fields` holds the formula of each [random_field], whose modes depend on the mesh.
+    `implied` is `Source.implied` as JSON.
     """
 
     problem_name: str
@@ -37,6 +38,7 @@ class MeshContent:
     offset: Expr | None = None
     order: int | None = None
     random_fields: dict[str, Expr] = field(default_factory=dict)
+    implied: str = "{}"
 
 
 @dataclass

@@ -1,5 +1,6 @@
 """A store while a command uses it: its artifacts, whether they are current, and their inputs."""
 
+import json
 import os
 import time
 import tomllib
@@ -18,6 +19,7 @@ from rbcli.physics.equations import read_problem
 from rbcli.problem.builtin import builtin_problems
 from rbcli.problem.model import Problem
 from rbcli.problem.settings import Settings, resolve
+from rbcli.problem.state_space import merged
 from rbcli.progress import SILENT, Reporter
 from rbcli.result import Result
 from rbcli.store.artifact import Artifact, Header, as_json, write_artifact
@@ -115,7 +117,7 @@ class Workspace:
             return None, None
         path = path.relative_to(Path.cwd()) if path.is_relative_to(Path.cwd()) else path
         try:
-            source = Source.read(path)
+            source = Source.read(path, implied=json.loads(setup.implied))
             return source, source.change_since(setup.problem_text, setup.files)
         except InputError as error:
             return None, f"the problem file changed and is not valid ({error.cause})"
@@ -126,8 +128,10 @@ class Workspace:
         source, change = self._live
         if source and not change:
             return at_order(source.problem.with_fields(self.setup.random_fields), self.setup.order)
-        text = self.setup.problem_text
-        stored = self.artifact("mesh").guard(lambda: read_problem(tomllib.loads(text)))
+        text, implied = self.setup.problem_text, self.setup.implied
+        stored = self.artifact("mesh").guard(
+            lambda: read_problem(merged(json.loads(implied), tomllib.loads(text)))
+        )
         return at_order(stored.with_fields(self.setup.random_fields), self.setup.order)
 
     @property

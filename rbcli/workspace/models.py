@@ -94,6 +94,7 @@ def system_bundle_of(workspace: Workspace, model: str) -> Bundle:
         family_of(workspace),
         trained.header.summary.get("refine_to") if trained else None,
         workspace.artifact("mesh").header.summary.get("notices", []),
+        units=workspace.problem.units,
         full=full_of(workspace, trunk.model.expansion),
         mesh_errors=Lazy(lambda: mesh_errors_of(workspace)),
     )

@@ -5,43 +5,69 @@ import json
 import os
 import re
 import tomllib
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 from rbcli.errors import InputError, naming
+from rbcli.files.state_space import member_files
 from rbcli.files.text import read_text, read_toml
 from rbcli.physics.equations import read_problem
 from rbcli.problem.builtin import builtin_problems
 from rbcli.problem.model import Problem
 from rbcli.problem.schema import STAGE_TABLES
+from rbcli.problem.state_space import implied_tables, merged
 from rbcli.progress import SILENT, Reporter
 
+_WITH_UNITS = ("parameters", "data", "output")
 _MESH_START = re.compile(rb"\s*(\$MeshFormat|ISO-10303|# vtk|<\?xml|<VTKFile|\x89HDF|\*[A-Za-z*])")
-_PROBLEM_TABLE = re.compile(rb"\[\s*(parameters|mesh|equation|operator|boundary|output)\b")
+_PROBLEM_TABLE = re.compile(
+    rb"\[\s*(parameters|mesh|equation|operator|state_space|boundary|output)\b"
+)
 
 
 def physics(content: dict[str, Any]) -> dict[str, str]:
     """Return the tables that decide the solution, in order, since the later region wins."""
     idle = (*STAGE_TABLES, "name", "description")
-    return {key: json.dumps(content[key]) for key in sorted(content) if key not in idle}
+    return {
+        key: json.dumps(_without_units(content[key]) if key in _WITH_UNITS else content[key])
+        for key in sorted(content)
+        if key not in idle
+    }
+
+
+def _without_units(tables: dict[str, Any]) -> dict[str, Any]:
+    """A unit is only a label, so `{ range = [0, 1], unit = "W" }` means the same as `[0, 1]`."""
+    plain = dict(tables)
+    for name, table in tables.items():
+        if isinstance(table, dict) and "unit" in table:
+            rest = {key: value for key, value in table.items() if key != "unit"}
+            plain[name] = rest["range"] if rest.keys() == {"range"} else rest
+    return plain
 
 
 @dataclass
 class Source:
+    """`implied` holds the tables that follow from the files that the problem names."""
+
     path: Path
     text: str
     problem: Problem
+    implied: dict[str, Any] = field(default_factory=dict)
 
     @classmethod
-    def read(cls, path: Path, reporter: Reporter = SILENT) -> "Source":
+    def read(
+        cls, path: Path, reporter: Reporter = SILENT, implied: dict[str, Any] | None = None
+    ) -> "Source":
+        """Read a problem file. A store passes the tables that it knows to be `implied`."""
         try:
             content = read_toml(path, reporter.notice)
         except InputError:
             _refuse_other_formats(path)
             raise
         with naming(path):
-            return cls(path, read_text(path), read_problem(content))
+            implied = implied or implied_tables(content, path.parent, reporter.notice)
+            return cls(path, read_text(path), read_problem(merged(implied, content)), implied)
 
     @property
     def name(self) -> str:
@@ -64,6 +90,9 @@ class Source:
             *([document.mass] if document.mass else []),
         ]
         names = [table.file for table in tables]
+        if document.state_space:
+            members = member_files(self.path.parent / document.state_space.file).values()
+            names += [os.path.relpath(member, self.path.parent) for member in members]
         names += [table.vector for table in document.output.values() if table.vector]
         names += [stack.path for stack in self.problem.stacks.values()]
         names += [v.file.path for v in self.problem.vector_fields.values() if v.file]

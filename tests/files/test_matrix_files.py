@@ -8,7 +8,16 @@ import pytest
 from scipy import io, sparse
 
 from rbcli.errors import InputError
-from rbcli.files.matrices import read_matrix, read_vector
+from rbcli.files.matrices import as_matrix, as_vector, read_array
+
+
+def read_matrix(path, variable=None):
+    return as_matrix(path, read_array(path, variable))
+
+
+def read_vector(path, variable=None):
+    return as_vector(path, read_array(path, variable, wants_vector=True))
+
 
 GENERAL = np.array([[4.0, 1 / 3, 0], [0, 5, -2], [7, 0, 1 / 7]])
 BANNER = "%%MatrixMarket matrix coordinate real general\n"
@@ -125,7 +134,7 @@ def test_matrix_market_as_other_programs_write_it(tmp_path):
         (BANNER + "2 2 2\n1 1 1.2345678e-05\n2 2 1.234", "truncated in its last value"),
         (BANNER.replace("general", "symmetric") + "2 2 2\n1 2 1\n2 1 1\n", "both sides"),
         (BANNER.replace("real", "pattern") + "2 2 1\n1 1\n", "without values"),
-        ("1 1 1.0\n", "not a Matrix Market"),
+        ("one 1 1.0\n", "not a Matrix Market"),
     ],
 )
 def test_bad_matrix_market(tmp_path, text, cause):
