@@ -50,9 +50,11 @@ class MonotoneEstimator:
     def estimate(self, state: State) -> ErrorEstimate:
         gain = amplification(self.system_at(state.weights), state.coefficients)
         if state.full:
-            error, samples = _subtract_on_mesh(state.full)
+            error, samples = subtract_on_mesh(state.full)
         else:
-            state, error, samples = self._subtract_at_points(state)
+            u = state.coefficients_with_lifting
+            weights, error, samples = subtract_at_points(self.nonlinear, state.weights, u)
+            state = replace(state, weights=weights)
         linear = self.coercive.certify(state)
         linear = replace(linear, interpolation=linear.interpolation + error)
         share = _monotonicity(state, samples, 0 * linear.alpha)[1]
@@ -65,22 +67,24 @@ class MonotoneEstimator:
         size = self.coercive.size(state)
         return ErrorEstimate(state, certificate, size, (size - certificate.bound).clip(0), holds)
 
-    def _subtract_at_points(self, state: State) -> tuple[State, Array, Samples]:
-        """Return the state with the interpolated terms as loads, and EIM's estimated error."""
-        weights, u = state.weights, state.coefficients_with_lifting
-        amounts, error, samples = [], 0 * u[:, 0], []
-        for term in self.nonlinear.terms:
-            arguments = term.sample(u)
-            own, field_error = term.interpolate(term.nonlinearity.field(weights.values, *arguments))
-            amounts.append(own)
-            error = error + term.embedding_constant * field_error
-            samples.append((term.nonlinearity, arguments[0]))
-        own = weights.load[:, : weights.load.shape[1] - sum(a.shape[1] for a in amounts)]
-        load = np.concatenate([own, *(-a for a in amounts)], axis=1)
-        return replace(state, weights=replace(weights, load=load)), error, samples
+
+def subtract_at_points(
+    nonlinear: PointNonlinearTerms, weights: Weights, u: Array
+) -> tuple[Weights, Array, Samples]:
+    """Return the weights with the interpolated terms as loads, and EIM's estimated error."""
+    amounts, error, samples = [], 0 * u[:, 0], []
+    for term in nonlinear.terms:
+        arguments = term.sample(u)
+        own, field_error = term.interpolate(term.nonlinearity.field(weights.values, *arguments))
+        amounts.append(own)
+        error = error + term.embedding_constant * field_error
+        samples.append((term.nonlinearity, arguments[0]))
+    own = weights.load[:, : weights.load.shape[1] - sum(a.shape[1] for a in amounts)]
+    load = np.concatenate([own, *(-a for a in amounts)], axis=1)
+    return replace(weights, load=load), error, samples
 
 
-def _subtract_on_mesh(full: FullOrderResidual) -> tuple[Array, Samples]:
+def subtract_on_mesh(full: FullOrderResidual) -> tuple[Array, Samples]:
     """Subtract the true terms from the loads of `full`, and return their rounding error."""
     system, weights, samples = full.system, full.weights, []
     loads, noise = np.zeros((2, len(weights), system.dofs))

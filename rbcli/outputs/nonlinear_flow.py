@@ -78,12 +78,14 @@ class NonlinearFlowOutput(FlowOutput):
             value = value + field @ tested
             bound = bound + ROUNDING * np.abs(field) @ np.abs(tested)
             if data.sensitivity[index]:
-                slope = _steepest(law, weights.values, arguments[0] - margin, arguments[0] + margin)
+                slope = steepest_slope(
+                    law, weights.values, arguments[0] - margin, arguments[0] + margin
+                )
                 bound = bound + data.sensitivity[index] * slope * certificate.bound
         return value, bound
 
 
-def _steepest(law: PointwiseNonlinearity, values: Columns, low: Array, high: Array) -> Array:
+def steepest_slope(law: PointwiseNonlinearity, values: Columns, low: Array, high: Array) -> Array:
     """Return the largest slope of a term's field. A conductivity's is that by the gradient."""
     ends = law.enclosure(law.formula if law.conducts else law.slope, values, low, high)
     excess = np.maximum(*(np.abs(end - law.linear_part(values)) for end in ends))

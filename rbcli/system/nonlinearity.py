@@ -174,6 +174,11 @@ class MeshTerm:
     def test(self) -> Sparse:
         return self.values if self.gradients is None else self.gradients
 
+    @property
+    def gram(self) -> Sparse:
+        """The matrix of the L2 norm, at the term's points, of what the field is tested with."""
+        return (self.test.T.multiply(self.weights) @ self.test).tocsr()
+
     @cached_property
     def trials(self) -> list[Sparse]:
         """The matrices that give each argument of the field: u, then any derivatives.

@@ -1,8 +1,9 @@
 """The nonlinear terms of a reduced system, which are evaluated at a few points of the mesh."""
 
 from dataclasses import dataclass, replace
+from dataclasses import fields as fields_of
 from functools import cached_property
-from typing import ClassVar, cast
+from typing import ClassVar, Self, cast
 
 import numpy as np
 
@@ -10,7 +11,7 @@ from rbcli.arrays import Array
 from rbcli.expressions.tree import Expr
 from rbcli.system.expansion import ErrorRecord
 from rbcli.system.nonlinearity import PointwiseNonlinearity
-from rbcli.system.reduced import ReducedBlocks
+from rbcli.system.reduced import ReducedBlocks, solve_each
 from rbcli.system.system import Inverse, NonlinearTerms, System
 
 
@@ -102,3 +103,27 @@ class PointNonlinearTerms(NonlinearTerms):
 
     def at_nodes(self, u: Array) -> Array:
         return u @ (self.terms[0].values if self.coldest is None else self.coldest)
+
+
+class DenseJacobianTerms(PointNonlinearTerms):
+    """The same terms with each Jacobian formed by itself, for few queries or for many points."""
+
+    @classmethod
+    def of(cls, terms: PointNonlinearTerms) -> Self:
+        return cls(*(getattr(terms, field.name) for field in fields_of(terms)))
+
+    def matrices(self, system: System, slopes: list[list[Array]]) -> Array:
+        """Return the Jacobians (queries, N, N) for these `slopes` of the terms."""
+        blocks, size = cast(ReducedBlocks, system.blocks).operator, system.rhs.shape[1]
+        matrices = (system.operator @ blocks.reshape(len(blocks), -1)).reshape(-1, size, size)
+        for term, own in zip(self.terms, slopes, strict=True):
+            for slope, trial in zip(own, term.trials, strict=True):
+                for matrix, row in zip(matrices, slope, strict=True):
+                    matrix += ((trial[-size:] * row) @ term.test).T
+        return matrices
+
+    def inverse_with(
+        self, system: System, slopes: list[list[Array]], transposed: bool = False
+    ) -> Inverse:
+        matrices = self.matrices(system, slopes)
+        return lambda rhs, guess: solve_each(matrices.mT if transposed else matrices, rhs)

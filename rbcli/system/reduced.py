@@ -81,7 +81,7 @@ class ReducedBlocks(Blocks):
         blocks = self.operator.reshape(len(self.operator), -1)
         # SciPy's Cholesky halves the work, which repays importing it on a large batch only.
         is_large = size >= _CHOLESKY_SIZE and len(rhs) * size**2 > 100_000
-        solve = _cholesky if is_large and self.is_symmetric else _lu
+        solve = _cholesky if is_large and self.is_symmetric else solve_each
         result = np.empty_like(rhs)
         for rows in batches(len(rhs), max(4, _CACHED_NUMBERS / size**2)):
             result[rows] = solve((theta[rows] @ blocks).reshape(-1, size, size), rhs[rows])
@@ -133,13 +133,16 @@ def _ratio(top: Array, bottom: Array) -> Array:
     return (top / np.where(bottom == 0, np.inf, bottom))[:, None]
 
 
-def _lu(matrices: Array, rhs: Array) -> Array:
+def solve_each(matrices: Array, rhs: Array) -> Array:
+    """Solve with one matrix for each row. The result is NaN where that matrix is singular."""
     try:
         return np.asarray(np.linalg.solve(matrices, rhs[:, :, None]))[:, :, 0]
     except np.linalg.LinAlgError:
         if len(rhs) == 1:
             return np.full_like(rhs, np.nan)
-        return np.vstack([_lu(m[None], row[None]) for m, row in zip(matrices, rhs, strict=True)])
+        return np.vstack(
+            [solve_each(m[None], row[None]) for m, row in zip(matrices, rhs, strict=True)]
+        )
 
 
 @cache

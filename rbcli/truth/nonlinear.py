@@ -29,11 +29,12 @@ from rbcli.expressions.tree import (
 )
 from rbcli.fem.operators import FieldKind
 from rbcli.fem.point_geometry import PointGeometry
-from rbcli.problem.forms import EXCHANGE
+from rbcli.fem.pullback import at_places, move
+from rbcli.problem.forms import EXCHANGE, SUPPLY
 from rbcli.system.expansion import Role
 from rbcli.system.mesh_terms import MeshNonlinearTerms
 from rbcli.system.nonlinearity import MeshTerm, PointwiseNonlinearity, U
-from rbcli.truth.assembler import Assembler
+from rbcli.truth.assembler import Assembler, Spread
 from rbcli.truth.embedding import NodalEmbedding
 from rbcli.truth.form_terms import FieldTerm, FormTerm
 from rbcli.truth.layout import Layout
@@ -72,16 +73,11 @@ class Split:
         split, problem = cls(layout, []), layout.problem
         if not any(U in entry.names for form_term in form_terms for entry in form_term.written):
             return cls(layout, form_terms)
-        _refuse(
-            form_terms,
-            {
-                "[time]": problem.interval,
-                "[data] or representative fields": problem.has_data,
-            },
-        )
+        _refuse(form_terms, {"[time]": problem.interval})
+        _refuse(form_terms, {"[data] or representative fields": problem.has_data})
         split.anchors = _anchors(layout, form_terms)
         levels = [np.max(evaluate(anchor, layout.reference)) for anchor in split.anchors]
-        split.level = float(np.mean(levels or 0))
+        split.level = float(np.mean(levels + _initial_levels(layout) or 0))
         for form_term in form_terms:
             written = form_term.written[0] if form_term.written else ZERO
             if U not in written.names:
@@ -89,17 +85,20 @@ class Split:
                 continue
             if form_term.kind == FieldKind.DIFFUSION:
                 linear = substitute(written, {U: number(split.level)})
-                rest = _Remainder(
-                    form_term, form_term.entries[0], multiply(linear, form_term.weight)
-                )
+                in_operator = multiply(linear, form_term.weight)
+                split.remainders.append(_Remainder(form_term, form_term.entries[0], in_operator))
             else:
                 terms = written.args if written.op == "+" else [written]
                 linear = add(*(term for term in terms if U not in term.names))
                 varying = add(*(term for term in terms if U in term.names))
-                rest = _Remainder(form_term, multiply(negate(varying), form_term.weight))
+                split.remainders += [
+                    _Remainder(part, multiply(negate(varying), part.weight))
+                    for part in _densities(layout, form_term)
+                ]
             split.form_terms.append(replace(form_term, written=[linear]))
-            split.remainders.append(rest)
-        if not any(form_term.role is Role.DIRICHLET for form_term in form_terms):
+        # From a given initial state, the capacity makes the norm definite, and no slope is needed.
+        has_start = problem.interval and problem.interval.initial
+        if not (has_start or any(form_term.role is Role.DIRICHLET for form_term in form_terms)):
             split.start = split._balance()
             for rest in (
                 rest for rest in split.remainders if rest.form_term.kind != FieldKind.DIFFUSION
@@ -142,6 +141,15 @@ class Split:
             ),
         }
         _refuse([rest.form_term for rest in self.remainders], obstacles)
+        for rest in self.remainders if self.layout.problem.interval else ():
+            moving = switches(rest.formula, rest.formula.variables)
+            if any(U in each.names or (each.is_spatial and each.variables) for each in moving):
+                raise InputError(
+                    f"{rest.form_term.key}: with [time], a term in u must not jump as u changes, "
+                    "or at a place that moves.",
+                    "Write a kink with min, max or interp, and give a thermostat a narrow band, "
+                    "as in q * (1 - tanh((u - 60) / 0.5)) / 2.",
+                )
 
     def nonlinearity(self, form_terms: list[FormTerm], offset: Expr) -> MeshNonlinearTerms:
         """Return the terms N for u less `offset`. `form_terms` are all that make up A(k)."""
@@ -172,7 +180,7 @@ class Split:
         slope, points = derivative(formula, U), values @ self.layout.space.points
         box = {p.name: (p.low, p.high) for p in self.layout.problem.parameters}
         geometry = None
-        if mapping := self.layout.mapping:
+        if mapping := rest.form_term.mapping:
             vertices, element = assembler.vertices, assembler.space.shape
             shape = axes, len(assembler.rule.points), len(vertices)
             axis, point, simplex = np.indices(shape).reshape(3, -1)
@@ -188,6 +196,42 @@ class Split:
             rest.form_term.key, formula, slope, rest.linear, conducts, is_monotone, points, geometry
         )
         return MeshTerm(nonlinearity, values, gradients, weights)
+
+
+def _densities(layout: Layout, load: FormTerm) -> list[FormTerm]:
+    """Return a load as densities. Each part of a `power` follows the temperature where it enters.
+
+    A power keeps its total under a map, so its density is that of the mesh as given.
+    """
+    if not isinstance(load.assembler, Spread):
+        return [load]
+    if load.assembler.over is None:
+        raise InputError(
+            f"{load.key}: the power of a point or line source cannot depend on u, which is not "
+            "finite there.",
+            "Give the power to a small region, or to a small part of a boundary.",
+        )
+    reference = {name: number(float(value[0])) for name, value in layout.reference.items()}
+    parts = [
+        replace(
+            part,
+            key=load.key,
+            written=load.written,
+            mapping=[],
+            weight=substitute(part.weight, reference),
+        )
+        for part in layout.weighted(load.key, SUPPLY, load.assembler.over, [])
+    ]
+    volume = sum(part.at_entries([part.weight], layout.reference) for part in parts)
+    return [replace(part, weight=multiply(part.weight, number(1 / volume))) for part in parts]
+
+
+def _initial_levels(layout: Layout) -> list[float]:
+    """Return the mean of the initial state at the reference parameters, if one is given."""
+    if not ((interval := layout.problem.interval) and interval.initial):
+        return []
+    places = move(layout.mesh.points, layout.mapping, layout.reference, 1)
+    return [float(at_places(interval.initial, places, layout.reference).mean())]
 
 
 def _box_around(points: Array) -> dict[str, Any]:

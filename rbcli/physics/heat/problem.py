@@ -105,7 +105,7 @@ class HeatProblem(Problem):
         "robin.value": replace(SUPPLY, coefficient="robin.coefficient"),
         "convection.coefficient": EXCHANGE,
         "convection.ambient": replace(SUPPLY, coefficient="convection.coefficient", scaled=True),
-        "power": Form(Role.LOAD, FieldKind.NODAL),
+        "power": Form(Role.LOAD, FieldKind.NODAL, takes_u=True),
         "conductance": EXCHANGE,
     }
     default_values = {"diffusion": ONE, "source": ZERO}

@@ -7,8 +7,8 @@ the reduced solutions; and a search with that model finds the samples for the ne
 import copy
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
-from typing import ClassVar, cast
+from functools import cached_property, partial
+from typing import ClassVar
 
 import numpy as np
 
@@ -29,8 +29,7 @@ from rbcli.reduction.loop import Decay, Stop, StoppingCriteria
 from rbcli.reduction.model import ModelBuilder
 from rbcli.system.expansion import ErrorRecord, Role, Term, Weights
 from rbcli.system.nonlinearity import MeshTerm
-from rbcli.system.point_terms import PointNonlinearTerms, PointTerm
-from rbcli.system.reduced import ReducedBlocks
+from rbcli.system.point_terms import DenseJacobianTerms, PointNonlinearTerms, PointTerm
 from rbcli.system.solve import solve
 from rbcli.system.stability import cold_level, warm_up
 from rbcli.system.system import Inverse, System
@@ -41,18 +40,13 @@ _ON_THE_WAY = 60  # samples whose warm-up is interpolated too
 _TRUNK_SHARE, _EIM_SHARE = 0.6, 0.01  # of the tolerance; EIM's estimate is several times its error
 
 
-class _TermsAtAllPoints(PointNonlinearTerms):
+class _TermsAtAllPoints(DenseJacobianTerms):
     """Reduced terms at every point of the mesh, whose Jacobian has too many blocks to keep."""
 
     def inverse_with(
         self, system: System, slopes: list[list[Array]], transposed: bool = False
     ) -> Inverse:
-        size = system.rhs.shape[1]
-        matrices = np.tensordot(system.operator, cast(ReducedBlocks, system.blocks).operator, 1)
-        for term, own in zip(self.terms, slopes, strict=True):
-            for slope, trial in zip(own, term.trials, strict=True):
-                for matrix, row in zip(matrices, slope, strict=True):
-                    matrix += ((trial[-size:] * row) @ term.test).T
+        matrices, size = self.matrices(system, slopes), system.rhs.shape[1]
         matrices[~np.isfinite(matrices).all(axis=(1, 2))] = np.eye(size)
         inverses = np.linalg.pinv(matrices.mT if transposed else matrices)
         return lambda rhs, guess: (inverses @ np.nan_to_num(rhs)[:, :, None])[:, :, 0]
@@ -214,8 +208,8 @@ class HyperReducedTrunkBuilder(TrunkBuilder):
         )
 
     def _interpolated(self, training: Weights, error: float) -> ModelBuilder:
-        """Interpolate the terms, and project the system that has them as further loads."""
-        lifted, answer, basis = self.builder.lifted, self._solver(), self.builder.primal.basis()
+        """Return the model whose terms are interpolated at its answers to the training samples."""
+        answer = self._solver()
         parts = [answer(training[rows]) for rows in self._batches(len(training))]
         is_stable = ~np.concatenate([runs_away for *_, runs_away in parts])
         c = np.vstack([result.coefficients for _, result, _ in parts])
@@ -227,10 +221,21 @@ class HyperReducedTrunkBuilder(TrunkBuilder):
         held[-1] |= not held.any()
         rows = np.concatenate([stable[~held | (len(held) == 1)], stable[held]])
         solutions, room = np.hstack([training.dirichlet, c])[rows], room[rows]
-        samples = training[rows]
-        room *= _EIM_SHARE * (self.tolerance or min(error, 1e-2)) / len(self.nonlinear.terms)
-        terms, bases, loads = [], [], [lifted.system.loads]
+        room *= _EIM_SHARE * (self.tolerance or min(error, 1e-2))
         on_the_way = self._on_the_way([system for system, *_ in parts], solutions)
+        return self.with_terms(training[rows], solutions, room, int(held.sum()), on_the_way)
+
+    def with_terms(
+        self, samples: Weights, solutions: Array, room: Array, held: int, on_the_way: list[Array]
+    ) -> ModelBuilder:
+        """Interpolate the terms, and project the system that has them as further loads.
+
+        The terms are fitted to the `solutions` of the `samples`, of which the last are `held` out,
+        and to each term's further fields `on_the_way`. `room` is the residual that all terms
+        together may leave in each sample.
+        """
+        lifted, basis = self.builder.lifted, self.builder.primal.basis()
+        terms, bases, loads, room = [], [], [lifted.system.loads], room / len(self.nonlinear.terms)
         for index, term in enumerate(self.nonlinear.terms):
             extra = len(on_the_way[index])
             fields = np.empty((extra + len(samples), 1, len(term.weights)))
@@ -238,9 +243,9 @@ class HyperReducedTrunkBuilder(TrunkBuilder):
             for part in self._batches(len(samples)):
                 arguments = term.sample(solutions[part] @ basis)
                 fields[extra:][part, 0] = term.nonlinearity.field(samples[part].values, *arguments)
-            embedding_constant = self._embedding_constant(term)
+            embedding_constant = self._embedding_constants[index]
             allowed = np.pad(room / embedding_constant, (extra, 0))
-            result = self._eim(term, np.nan_to_num(fields), len(fields) - int(held.sum()), allowed)
+            result = self._eim(term, np.nan_to_num(fields), len(fields) - held, allowed)
             bases.append(result.fields[:, 0])
             loads.append(term.vectors(bases[-1]))
             values, gradients = _trials(term, basis, result.pivots)
@@ -255,7 +260,7 @@ class HyperReducedTrunkBuilder(TrunkBuilder):
         )
         if self.nonlinear.to_kelvin is not None:
             extremes = [basis.argmin(axis=1), basis.argmax(axis=1)]
-            extremes += [(solutions[part] @ basis).argmin(1) for part in self._batches(len(rows))]
+            extremes += [(solutions[part] @ basis).argmin(1) for part in self._batches(len(room))]
             nonlinear.to_kelvin = self.nonlinear.to_kelvin
             nonlinear.coldest = basis[:, np.unique(np.concatenate(extremes))]
         extended = _with_loads(lifted, np.vstack(loads))
@@ -292,10 +297,11 @@ class HyperReducedTrunkBuilder(TrunkBuilder):
                 )
         return [np.vstack(own) for own in fields]
 
-    def _embedding_constant(self, term: MeshTerm) -> float:
+    @cached_property
+    def _embedding_constants(self) -> list[float]:
         lifted = self.builder.lifted
-        gram = lifted.space.interior((term.test.T.multiply(term.weights) @ term.test).tocsr())
-        return float(np.sqrt(lifted.solver.extreme_eigenvalues(gram, 1e-2)[1]))
+        grams = (lifted.space.interior(term.gram) for term in self.nonlinear.terms)
+        return [float(np.sqrt(lifted.solver.extreme_eigenvalues(gram, 1e-2)[1])) for gram in grams]
 
     def _eim(self, term: MeshTerm, fields: Array, training: int, room: Array) -> Interpolated:
         """Interpolate one term. `room` is the error that each sample's field may have."""
