@@ -1,8 +1,10 @@
 """What every error estimator takes and returns."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from enum import IntEnum
-from typing import Protocol
+from types import MappingProxyType
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -42,3 +44,34 @@ class ErrorEstimator(Protocol):
     """Turns the residual of any answer into a bound of its error."""
 
     def estimate(self, state: State) -> ErrorEstimate: ...
+
+
+class TimeBounds(NamedTuple):
+    """Bounds of the error at some times, with one entry for each time.
+
+    `error` bounds the energy norm of the error, and `rate_error` that of its rate. `outputs` holds
+    sharper bounds of some linear outputs, by name. `integration` is the part of `error` that comes
+    from the integration in time, if the estimator knows it.
+    """
+
+    error: Array
+    rate_error: Array
+    outputs: Mapping[str, Array] = MappingProxyType({})
+    integration: Array | None = None
+
+
+class TimeEstimator(Protocol):
+    """Bounds the errors of one query in time. It is given the results of its own TimeStepper."""
+
+    @property
+    def status(self) -> Status:
+        """How far the bounds so far can be trusted."""
+
+    def advance(self, steps: Any) -> None:
+        """Take in the next Steps."""
+
+    def at(self, index: Indices, state: State) -> TimeBounds:
+        """Bound the errors of a state whose times lie in the steps `index` of the latest Steps."""
+
+    def totals(self) -> tuple[float, float]:
+        """Return a bound of the error's norm over all the time so far, and the answer's norm."""

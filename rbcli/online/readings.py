@@ -1,5 +1,6 @@
 """The outputs of a model in time, with their bounds."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -22,21 +23,31 @@ from rbcli.system.expansion import Weights
 
 
 def read(
-    model: ReducedModel, state: State, certificate: Certificate, rate: Rate | None = None
+    model: ReducedModel,
+    state: State,
+    certificate: Certificate,
+    rate: Rate | None = None,
+    sharper: Mapping[str, Array] | None = None,
 ) -> Outputs:
-    """The outputs of the states. They are not corrected, as the duals are for steady states."""
+    """The outputs of the states. They are not corrected, as the duals are for steady states.
+
+    `sharper` holds bounds of some linear outputs that do not follow from the certificate.
+    """
     functionals = replace(
         model.functionals, duals=None, compliance=0 * model.functionals.compliance
     )
     size = np.zeros(len(state.coefficients))
     context = Context(model.expansion.mapping, model.system, model.estimator.eim, size, rate)
+    context.sharper = sharper or {}
     return functionals.evaluate(state, certificate, context)
 
 
-def read_exact(model: ReducedModel, weights: Weights, u: Array) -> Outputs:
+def read_exact(
+    model: ReducedModel, weights: Weights, u: Array, rate: Rate | None = None
+) -> Outputs:
     """The outputs of the rows of u, which are in the model's basis and have no error."""
     state, zero = State(replace(weights, dirichlet=u[:, :0]), u, u), np.zeros(len(u))
-    return read(model, state, certificate_of(zero, zero))
+    return read(model, state, certificate_of(zero, zero), rate)
 
 
 def initial_field(bundle: Bundle, rise: Expr, weights: Weights) -> Array:

@@ -1,87 +1,112 @@
-"""Step one query of a reduced model in time, and bound its errors."""
+"""Integrate one query of a reduced model, and read its outputs with their bounds."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
-from rbcli.arrays import Array
-from rbcli.bounds.estimator import ErrorEstimate
-from rbcli.bounds.parabolic import ParabolicEstimator, SteppedState
-from rbcli.online.reduced import ReducedModel
-from rbcli.outputs.output import Rate
-from rbcli.parameters.queries import inside_ranges
-from rbcli.parameters.variables import Columns, batches
+from rbcli.arrays import Array, Indices
+from rbcli.bounds.parabolic import certificate_of
+from rbcli.bounds.state import State
+from rbcli.expressions.tree import Expr
+from rbcli.online import readings
+from rbcli.online.bundle import Bundle
+from rbcli.online.schemes import scheme_of
+from rbcli.outputs.output import Outputs, Rate
+from rbcli.parameters.variables import Columns
 from rbcli.system.expansion import Weights
 from rbcli.system.history import History
-from rbcli.system.steppers.bdf2 import BDF2, RATE_GAIN
-from rbcli.system.steppers.modal import ModalBDF2, ModalDecomposition
-from rbcli.system.steppers.stepper import StepState, TimeStepper
+from rbcli.system.schedule import Schedule
+from rbcli.system.steppers.stepper import Solution, Steps, rows_of
 
-_CHUNK = 2048  # the number of steps that NumPy takes at a time
+
+class Rows(NamedTuple):
+    """The solution at some `rows` of the answer, which lie in the steps `index`."""
+
+    rows: slice
+    index: Indices
+    state: State
+    solution: Solution
 
 
 class Simulation:
     """A query with one of the `values` for each parameter, except those that have a `history`.
 
-    It advances by one step at a time, and the kernel traces it. `steady` and `mass` are the
-    weights of A and M.
+    It is the one driver of every stepper and estimator in time. Its rows are at `times`.
     """
 
-    def __init__(self, model: ReducedModel, values: Columns, history: History, dt: Array) -> None:
-        self.model, self._values, self._history = model, values, history
-        expansion, self._interval = model.expansion, model.expansion.require_interval()
-        self.scheme = BDF2(dt, self._interval.initial is None)
-        self.stepper: TimeStepper = self.scheme
-        start = self._values_at(np.zeros(1), np.zeros(1))
-        inside = inside_ranges([p for p in expansion.parameters if p.name in values], values, 1)
-        self.steady, self.mass = expansion.weights(start, 1, inside), expansion.mass_weights(start)
-        self.estimator = ParabolicEstimator(
-            model.estimator, expansion, self.scheme, self.steady, self.mass
-        )
-        self.state = StepState.before_start(model.at(self.steady))
-
-    def _values_at(self, steps: Array, times: Array) -> Columns:
-        values = self._values | self._history.at(times, self.scheme.dt)
-        return self._interval.values_at(values, times, self.scheme.start_signal(steps))
-
-    def weights(self, steps: Array, times: Array) -> Weights:
-        """The weights of these steps. None counts as inside the ranges, as its RATE is 0."""
-        values, outside = self._values_at(steps, times), np.zeros(len(steps), bool)
-        return self.scheme.with_data(
-            steps, self.model.expansion.weights(values, len(steps), outside)
-        )
-
-    def advance(self, times: Array) -> tuple[ErrorEstimate, Rate]:
-        """Step to each of the next `times`. Return the answers with their bounds, and du/dt."""
-        steps = self.state.index[-1:] + 1 + np.arange(len(times))
-        weights = self.weights(steps, times)
-        system = self.model.at(weights, self.mass)
-        self.state, rate = self.stepper.step(system, self.state)
-        state = SteppedState(weights, system.rhs, self.state.unknowns[0], steps=steps, rate=rate)
-        estimate = self.estimator.estimate(state)
-        # The bound does not fall in time, so it holds for each of the scheme's three terms.
-        rate_error = RATE_GAIN / self.scheme.dt * estimate.certificate.from_residual
-        return estimate, Rate(self.mass, rate, rate_error)
-
-
-class ModalSimulation(Simulation):
-    """The fast way through all of the equally spaced `times`, in chunks of many steps."""
-
     def __init__(
-        self, model: ReducedModel, values: Columns, history: History, times: Array
+        self,
+        bundle: Bundle,
+        values: Columns,
+        history: History,
+        times: Array,
+        end: float,
+        strict: bool = False,
     ) -> None:
-        super().__init__(model, values, history, times[1])
-        self.times = times
-        self.stepper = ModalBDF2(self.scheme, modes_of(model, self.steady, self.mass))
-        self.estimator.fold()
+        self.bundle, self.model, self.times = bundle, bundle.model, times
+        self.schedule = Schedule.of(self.model.expansion, values, history, end)
+        self.stepper, self.estimator = scheme_of(bundle, self.schedule, times, strict)
 
-    def __iter__(self) -> Iterator[tuple[slice, ErrorEstimate, Rate]]:
-        """Yield the rows of each chunk among the `times`, and what `advance` returns for it."""
-        for rows in batches(len(self.times), _CHUNK):
-            yield rows, *self.advance(self.times[rows])
+    @cached_property
+    def _mass(self) -> Weights:
+        return self.model.expansion.mass_weights(self.schedule.values_at(np.zeros(1)))
 
+    def rows(self, passed: Callable[[Steps], None] = lambda steps: None) -> Iterator[Rows]:
+        """Yield all rows, a limited number at a time. `passed` is called once with each Steps."""
+        latest, liftings = None, len(self.model.system.lifting)
+        for steps, rows, index in rows_of(self.stepper, self.times):
+            if steps is not latest:
+                self.estimator.advance(latest := steps)
+                passed(steps)
+            if len(index):
+                times = np.minimum(self.times[rows], steps.times[index + 1])
+                solution, weights = self._solution(steps, index, times, False)
+                if not times[0] and self.schedule.interval.initial is not None:
+                    solution.u[0] = solution.rate[0] = 0  # no load or boundary value has acted yet
+                u = solution.u
+                state = State(replace(weights, dirichlet=u[:, :liftings]), u, u[:, liftings:])
+                yield Rows(rows, index, state, solution)
 
-def modes_of(model: ReducedModel, steady: Weights, mass: Weights) -> ModalDecomposition:
-    """Decompose the reduced A and M that have the first row of these weights."""
-    a, m = (model.system.matrix(weights.operator[0]) for weights in (steady, mass))
-    return ModalDecomposition.of(a, m, model.expansion.require_interval().end, model.symmetric)
+    def read(self, rows: Rows) -> tuple[Outputs, Columns]:
+        """Return the outputs of the latest rows, and the integration's error in those that have one."""
+        state, solution = rows.state, rows.solution
+        bounds = self.estimator.at(rows.index, state)
+        certificate = certificate_of(bounds.error, self.model.estimator.storage(state)[0])
+        rate = Rate(self._mass, solution.rate, bounds.rate_error)
+        outputs = readings.read(self.model, state, certificate, rate, bounds.outputs)
+        if solution.error is not None:
+            moved = self._values(state.weights, solution.u + solution.error, solution.rate)
+            return outputs, {name: np.abs(moved[name] - v) for name, v in outputs.values.items()}
+        if bounds.integration is None or not bounds.integration.any():
+            return outputs, {}
+        return outputs, {name: norm * bounds.integration for name, norm in outputs.norms.items()}
+
+    def values_at(self, steps: Steps, index: Indices, times: Array) -> Columns:
+        """Return the outputs at any times in the steps. At a step's start they follow any jump."""
+        solution, weights = self._solution(steps, index, times, times == steps.times[index])
+        return self._values(weights, solution.u, solution.rate)
+
+    def initial_outputs(self, rise: Expr | None) -> Outputs:
+        """Return the outputs at time 0 of the initial field `rise`, or of a field of zeros."""
+        weights = self.model.expansion.weights(self.schedule.values_at(np.zeros(1)), 1)
+        if rise is None:
+            width = len(self.model.system.lifting) + self.model.system.size
+            return readings.read_exact(self.model, weights, np.zeros((1, width)))
+        start = readings.initial_field(self.bundle, rise, weights)
+        return readings.read_nodal(self.bundle, start, np.ones((1, 1)), weights)
+
+    def _solution(
+        self, steps: Steps, index: Indices, times: Array, after: Array | bool
+    ) -> tuple[Solution, Weights]:
+        solution = steps.at(index, times)
+        if solution.weights is not None:
+            return solution, solution.weights
+        values, outside = self.schedule.values_at(times, after), np.zeros(len(times), bool)
+        return solution, self.model.expansion.weights(values, len(times), outside)
+
+    def _values(self, weights: Weights, u: Array, rate: Array) -> Columns:
+        change = Rate(self._mass, rate, np.zeros(len(u)))
+        return readings.read_exact(self.model, weights, u, change).values

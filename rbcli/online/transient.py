@@ -8,44 +8,67 @@ from typing import Any
 import numpy as np
 
 from rbcli.arrays import Array
+from rbcli.bounds.estimator import Status
 from rbcli.errors import InputError
 from rbcli.limits import require_memory
 from rbcli.online import readings
 from rbcli.online.answer import Answer
 from rbcli.online.bundle import Bundle
+from rbcli.online.extremes import Extremes
+from rbcli.online.fixed_step import missed_pulses
 from rbcli.online.mesh_error import nearby
-from rbcli.online.simulation import ModalSimulation
+from rbcli.online.simulation import Simulation
 from rbcli.outputs.output import Outputs
 from rbcli.parameters import queries
-from rbcli.parameters.time_interval import MAX_STEPS, time_grid
 from rbcli.parameters.variables import Columns, batches, describe, take
+from rbcli.progress import SILENT, Advance, Reporter
 from rbcli.system.history import History
+from rbcli.system.steppers.stepper import Stopped
 
-# Numbers in memory for each step: of the grids, and of each output of each query. They include the
-# run with half the step that estimates the step's error, and the temporary arrays of that estimate.
-_NUMBERS_A_STEP, _NUMBERS_AN_OUTPUT = 4, 10
+# Numbers in memory for each row: of the times, and of each output of each query. They include the
+# second model that estimates the mesh's error, and the temporary arrays of that estimate.
+_NUMBERS_A_ROW, _NUMBERS_AN_OUTPUT = 4, 10
+
+
+@dataclass
+class Run:
+    """What the queries of one call share: the history, the times of the rows, and the end."""
+
+    history: History
+    times: Array
+    end: float
+    strict: bool = False
+
+    def simulation(self, bundle: Bundle, values: Columns, row: int) -> Simulation:
+        own = take(values, [row])
+        return Simulation(bundle, own, self.history, self.times, self.end, self.strict)
 
 
 @dataclass(repr=False)
 class TransientAnswer(Answer):
     """The answers of a model in time, whose outputs and their bounds are (queries, times).
 
-    `coefficients` are those of the last step.
-    `error_bound` bounds the root of the sum of dt |u - u_h|^2 over the steps.
+    `coefficients` are those of the last row. `error_bound` bounds the root of the integral of
+    |u - u_h|^2 over the time.
     """
 
-    _history: History = field(repr=False, kw_only=True)
+    _run: Run = field(repr=False, kw_only=True)
+    _step_errors: Columns = field(repr=False, kw_only=True)
+    _extremes: dict[str, Columns] | None = field(repr=False, kw_only=True)
+
+    @property
+    def _history(self) -> History:
+        return self._run.history
 
     def series(self, row: int) -> Iterator[Array]:
-        """Yield one query's u (times, nodes), a few steps at a time, by stepping it again."""
+        """Yield one query's u (times, nodes), a few times at once, by integrating it again."""
         bundle, rise = self._bundle, self._bundle.model.expansion.initial_rise
-        assert self.times is not None
-        basis, values = bundle.basis(), take(self.parameters, [row])
-        for chunk, estimate, _ in ModalSimulation(bundle.model, values, self._history, self.times):
-            weights, reduced = estimate.state.weights, estimate.state.coefficients_with_lifting
+        basis, times = bundle.basis(), self._run.times
+        for chunk in self._run.simulation(bundle, self.parameters, row).rows():
+            weights, reduced = chunk.state.weights, chunk.state.coefficients_with_lifting
             for rows in batches(len(reduced), 2e6 / basis.shape[1]):
                 u = reduced[rows] @ basis
-                if rise and not chunk.start + rows.start:
+                if rise and not times[chunk.rows.start + rows.start]:
                     u[:1] = readings.initial_field(bundle, rise, weights)
                 yield u + weights.offset[rows, None]
 
@@ -55,21 +78,35 @@ class TransientAnswer(Answer):
         assert self.times is not None
         require_memory(
             2 * chosen.size * len(self.times) * self._bundle.basis().shape[1],
-            f"The fields at {chosen.size * len(self.times):,} steps",
-            "Use series(row), which yields a few steps at a time.",
+            f"The fields at {chosen.size * len(self.times):,} times",
+            "Use series(row), which yields a few times at once.",
         )
         fields = np.array([np.vstack([*self.series(row)]) for row in chosen.ravel().tolist()])
         return fields if chosen.ndim else fields[0]
 
+    @property
+    def extremes(self) -> dict[str, Columns]:
+        """Each output's "min", "max", "time_of_min" and "time_of_max", with an entry for each query.
+
+        They cover the whole time, also between the rows. Unless `predict` was asked for them, the
+        first use integrates the queries again.
+        """
+        if self._extremes is None:
+            again = _answer(self._bundle, self.parameters, len(self), self._run, extremes=True)
+            self._extremes = again.extremes
+        return self._extremes
+
     @cached_property
     def step_errors(self) -> Columns:
-        """An estimate of each output's error from the step, (queries, times), by halving it.
+        """The error of each output that comes from the integration in time, (queries, times).
 
-        A second-order scheme's error is 4/3 of that difference; across a jump, twice it.
+        For a model of format 2 it is estimated by halving the step: a second-order scheme's error
+        is 4/3 of that difference, and across a jump it is twice that difference.
         """
-        assert self.times is not None
-        times = np.linspace(0, self.times[-1], 2 * len(self.times) - 1)
-        finer = _answer(self._bundle, self.parameters, len(self), self._history, times)
+        if self._bundle.model.expansion.require_interval().is_continuous:
+            return self._step_errors
+        times = np.linspace(0, self._run.end, 2 * len(self._run.times) - 1)
+        finer = _answer(self._bundle, self.parameters, len(self), replace(self._run, times=times))
         return {n: 2 * nearby(finer.outputs[n][:, ::2] - v) for n, v in self.outputs.items()}
 
     @cached_property
@@ -78,11 +115,10 @@ class TransientAnswer(Answer):
         estimate = self._bundle.mesh_errors()
         if estimate is None or estimate.richer is None:
             return None
-        assert self.times is not None
-        other = replace(self._bundle, model=estimate.richer)
-        richer = _answer(other, self.parameters, len(self), self._history, self.times, False)
-        for name, column in richer.outputs.items():
-            column[:, 0] = self.outputs[name][:, 0]  # time 0 takes the first step's estimate
+        other, run = replace(self._bundle, model=estimate.richer), replace(self._run, strict=False)
+        richer = _answer(other, self.parameters, len(self), run, has_nodes=False)
+        for name, column in richer.outputs.items() if not run.times[0] else ():
+            column[:, 0] = self.outputs[name][:, 0]  # time 0 takes the next row's estimate
         return estimate.over_time(other.model.functionals.outputs, self.outputs, richer.outputs)
 
 
@@ -93,19 +129,21 @@ def predict(
     end: float | None,
     step: float | None,
     extrapolate: bool,
+    hold: bool = False,
+    **options: Any,
 ) -> TransientAnswer:
-    """Check a caller's parameters and history, and answer for them."""
+    """Check a caller's parameters and history. The `options` are those of `predict_in_time`."""
     expansion = bundle.model.expansion
-    history = table if isinstance(table, History) else History()
+    history = replace(table, hold=table.hold or hold) if isinstance(table, History) else History()
     if table is not None and not isinstance(table, History):
-        history = History.of(table, expansion, extrapolate)
+        history = History.of(table, expansion, extrapolate, hold=hold)
     values = queries.columns(parameters, {p.name: p for p in expansion.own_parameters})
     for name in values.keys() & history.columns.keys():
         raise InputError(f"{name} has both a value and a history.", "Give it in one place.")
     fixed = [p for p in expansion.own_parameters if p.name not in history.columns]
     queries.require(fixed, values)
     values, count, _ = queries.spread(fixed, values, values, extrapolate)
-    return predict_in_time(bundle, values, count, history, end, step)
+    return predict_in_time(bundle, values, count, history, end, step, **options)
 
 
 def predict_in_time(
@@ -115,28 +153,32 @@ def predict_in_time(
     history: History,
     end: float | None,
     step: float | None,
+    *,
+    times: Any = None,
+    strict: bool = False,
+    extremes: bool = False,
+    reporter: Reporter = SILENT,
 ) -> TransientAnswer:
-    """Answer `count` checked queries. `end` and `step` replace those of the problem file."""
+    """Answer `count` checked queries. `end` and `step` replace those of the problem file.
+
+    With `times`, the rows are at those times, and the last is the end unless `end` is later.
+    """
     expansion = bundle.model.expansion
-    interval = expansion.require_interval()
-    end, step = interval.end if end is None else end, interval.step if step is None else step
-    if not (0 < end < np.inf and 0 < step < np.inf and end <= MAX_STEPS * step):
+    interval, series = expansion.require_interval(), count * len(bundle.model.functionals.outputs)
+    if times is not None and not interval.is_continuous:
         raise InputError(
-            f"The end is {end:g} and the step {step:g}.",
-            f"Give positive numbers, for at most {MAX_STEPS:,} steps.",
+            "times: this model was built by an earlier rbdo, and answers only at equal steps.",
+            "Give --step, or build the model again with `rbdo greedy`.",
         )
+    times, end, notices = interval.rows(times, end, step, _NUMBERS_A_ROW + _NUMBERS_AN_OUTPUT * series)
     history.check_covers(end)
-    series = count * len(bundle.model.functionals.outputs)
-    require_memory(
-        end / step * (_NUMBERS_A_STEP + _NUMBERS_AN_OUTPUT * series),
-        f"The outputs at {count * end / step:,.0f} steps, with their errors,",
-        "Give a longer --step, an earlier --end, or fewer queries at a time.",
-    )
-    times = time_grid(end, step)
-    answer = _answer(bundle, values, count, history, times)
-    answer.notices += [*bundle.notices, *history.notices(times)]
-    if abs(times[1] - step) > 1e-6 * step:
-        answer.notices.append(f"The step is {times[1]:.6g}, so that a whole number reach the end.")
+    with reporter.task("integration in time", count) as advance:
+        run = Run(history, times, end, strict)
+        answer = _answer(bundle, values, count, run, extremes=extremes, advance=advance)
+    answer.notices += bundle.notices
+    if not interval.is_continuous:
+        answer.notices += missed_pulses(history, times)
+    answer.notices += [*history.unused_rows(end), *notices]
     if not answer.certified.all():
         cause = "the operator has no positive coercivity bound there"
         if expansion.interpolated:
@@ -153,45 +195,53 @@ def _answer(
     bundle: Bundle,
     values: Columns,
     count: int,
-    history: History,
-    times: Array,
+    run: Run,
     has_nodes: bool = True,
+    extremes: bool = False,
+    advance: Advance = lambda done, detail: None,
 ) -> TransientAnswer:
-    """Step each query. The outputs of an initial field are read only if the bundle `has_nodes`."""
-    model, expansion, liftings = (
-        bundle.model,
-        bundle.model.expansion,
-        len(bundle.model.system.lifting),
+    """Integrate each query. An initial field's outputs are read only if the bundle `has_nodes`."""
+    model, liftings = bundle.model, len(bundle.model.system.lifting)
+    rise = model.expansion.initial_rise if has_nodes else None
+    names, shape = [output.name for output in model.functionals.outputs], (count, len(run.times))
+    outputs, bounds, step_errors = (
+        {name: np.full(shape, start) for name in names} for start in (np.nan, np.inf, 0.0)
     )
-    rise = expansion.initial_rise if has_nodes else None
-    names = [output.name for output in model.functionals.outputs]
-    outputs, bounds = ({name: np.empty((count, len(times))) for name in names} for _ in range(2))
-    summed, least = np.zeros((2, count))
-    last = np.empty((count, liftings + model.system.size))
+    (summed, sizes), status = np.zeros((2, count)), np.zeros(count, int)
+    last, notices, searches = np.full((count, liftings + model.system.size), np.nan), [], []
 
-    def keep(row: int, steps: slice, read: Outputs) -> None:
+    def keep(row: int, rows: slice, read: Outputs) -> None:
         for name in names:
-            outputs[name][row, steps], bounds[name][row, steps] = (
-                read.values[name],
-                read.bounds[name],
-            )
+            outputs[name][row, rows], bounds[name][row, rows] = read.values[name], read.bounds[name]
 
     for row in range(count):
-        simulation = ModalSimulation(model, take(values, [row]), history, times)
-        for steps, estimate, rate in simulation:
-            state = estimate.state
-            keep(row, steps, readings.read(model, state, estimate.certificate, rate))
-            if rise and not steps.start:
-                start = readings.initial_field(bundle, rise, state.weights)
-                keep(
-                    row,
-                    slice(1),
-                    readings.read_nodal(bundle, start, np.ones((1, 1)), state.weights),
-                )
-        estimator, last[row] = simulation.estimator, state.coefficients_with_lifting[-1]
-        summed[row] = np.fmin(estimator.error_bound[0], np.inf)
-        least[row] = estimator.sums.size[0] ** 0.5 - estimator.history_bound[0]
-    certified = summed < np.inf
+        simulation = run.simulation(bundle, values, row)
+        search = Extremes(simulation) if extremes else None
+
+        def passed(steps: Any, row: int = row, search: Extremes | None = search) -> None:
+            if search:
+                search.include_steps(steps)
+            advance(row + steps.times[-1] / run.end, f"time {steps.times[-1]:.4g}")
+
+        try:
+            for chunk in simulation.rows(passed):
+                read, errors = simulation.read(chunk)
+                keep(row, chunk.rows, read)
+                for name, error in errors.items():
+                    step_errors[name][row, chunk.rows] = error
+                last[row] = chunk.state.coefficients_with_lifting[-1]
+        except Stopped as stop:
+            notices.append(f"At {describe(values, row)}: {stop}" if values else str(stop))
+        if rise and not run.times[0]:
+            keep(row, slice(1), simulation.initial_outputs(rise))
+        if search:
+            search.include(run.times, {name: outputs[name][row] for name in names})
+            if run.times[0] and simulation.schedule.interval.initial is not None:
+                search.include(np.zeros(1), simulation.initial_outputs(rise).values)
+            searches.append(search)
+        (summed[row], sizes[row]), status[row] = simulation.estimator.totals(), simulation.estimator.status
+    summed = np.where(status > Status.NONE, np.fmin(summed, np.inf), np.inf)
+    certified, least = summed < np.inf, sizes - summed
     for column in bounds.values():
         column[~certified] = np.inf
     return TransientAnswer(
@@ -199,17 +249,19 @@ def _answer(
         outputs,
         bounds,
         summed,
-        np.where(least > 0, summed / least, np.where(least == 0, 0, np.inf)),
+        np.where(least > 0, summed / least, np.where((sizes == 0) & certified, 0, np.inf)),
         certified,
         np.full(count, "galerkin"),
         last[:, liftings:],
         None,
-        "estimated" if expansion.interpolated and certified.any() else None,
-        [],
-        certified & (not expansion.interpolated),
+        "estimated" if (certified & (status == Status.ESTIMATED)).any() else None,
+        notices,
+        certified & (status == Status.PROVED),
         np.zeros(count),
         last[:, :liftings],
         bundle,
-        times=times,
-        _history=history,
+        times=run.times,
+        _run=run,
+        _step_errors=step_errors,
+        _extremes=Extremes.joined(searches, names) if extremes else None,
     )

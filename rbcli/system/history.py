@@ -1,12 +1,12 @@
 """Parameters that change in time: linear between rows, with a jump at a repeated time."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
-from rbcli.arrays import Array
+from rbcli.arrays import Array, Mask
 from rbcli.errors import InputError
 from rbcli.expressions.parse import suggestion
 from rbcli.parameters import queries
@@ -14,14 +14,20 @@ from rbcli.parameters.variables import Columns
 from rbcli.system.expansion import Expansion
 
 Place = Callable[[int], str]  # where a row is, for a message
+SAME_TIME = 2e-15  # times that differ by less than this share differ only by rounding
 
 
 @dataclass
 class History:
-    """A table of the inputs that change, with a column for each and a row for each of `times`."""
+    """A table of the inputs that change, with a column for each and a row for each of `times`.
+
+    The first row's values hold back to time 0. With `hold`, each row's values hold until the next
+    row. A column may have a second axis, as the powers of a map have.
+    """
 
     times: Array = field(default_factory=lambda: np.zeros(0))
     columns: Columns = field(default_factory=dict)
+    hold: bool = False
 
     @classmethod
     def of(
@@ -30,6 +36,7 @@ class History:
         expansion: Expansion,
         extrapolate: bool,
         place: Place = "index {}".format,
+        hold: bool = False,
     ) -> "History":
         """Check the table that a caller gives."""
         if "time" not in table:
@@ -52,7 +59,7 @@ class History:
                 f"The history has {len(times)} times and {len(columns[name])} values of {name}.",
                 "Give one value for each time.",
             )
-        for row in np.flatnonzero(np.diff(times) < 0)[:1].tolist():
+        for row in np.flatnonzero(times[1:] < times[:-1])[:1].tolist():
             raise InputError(
                 f"{place(row + 1)}: the time runs backwards, from {times[row]:g} to "
                 f"{times[row + 1]:g}.",
@@ -68,45 +75,54 @@ class History:
         if not extrapolate and not inside.all():
             row = int(inside.argmin())
             raise queries.out_of_range(used, columns, row).at(place(row))
-        return cls(times, columns)
+        return cls(times, columns, hold)
 
     def check_covers(self, end: float) -> None:
         times = self.times
-        if self.columns and not (len(times) and times[0] <= 0 and times[-1] >= end * (1 - 1e-9)):
+        if self.columns and not (len(times) and (self.hold or times[-1] >= end * (1 - 1e-9))):
             span = f"runs from {times[0]:g} to {times[-1]:g}" if len(times) else "is empty"
             raise InputError(
                 f"The history {span}, which leaves a gap in the time from 0 to {end:g}.",
                 "Add rows for the whole time, or give an earlier --end (Python: end=).",
             )
 
-    def at(self, times: Array, step: Array | float) -> Columns:
-        """The inputs at `times`. At a jump they take the earlier value, which the step has seen."""
+    def at(self, times: Array, after: Mask | bool = False, slack: Any = None) -> Columns:
+        """The inputs at `times`. At a jump they have the earlier value, unless `after`.
+
+        A time that is within `slack` behind a jump counts as that of the jump.
+        """
         if not self.columns:
             return {}
-        after = np.searchsorted(self.times, times - 1e-9 * step).clip(1, len(self.times) - 1)
-        width = self.times[after] - self.times[after - 1]
-        share = np.divide(times - self.times[after - 1], width, out=0 * times, where=width > 0)
+        slack = SAME_TIME * times if slack is None else slack
+        keys = np.where(after, np.nextafter(times, np.inf), times - slack)
+        following = np.searchsorted(self.times, keys)
+        last = (following - 1).clip(0)
+        if self.hold:
+            return {name: column[last] for name, column in self.columns.items()}
+        following = following.clip(max=len(self.times) - 1)
+        width = self.times[following] - self.times[last]
+        share = np.divide(times - self.times[last], width, out=0.0 * times, where=width > 0)
         share = share.clip(0, 1)
-        return {n: (1 - share) * c[after - 1] + share * c[after] for n, c in self.columns.items()}
+        return {
+            name: np.where(share < 1, c[last].T + share * (c[following] - c[last]).T, c[following].T).T
+            for name, c in self.columns.items()
+        }
 
-    def notices(self, grid: Array) -> list[str]:
-        """Warn if the steps miss part of the history, such as a short pulse or its last rows."""
-        notices, step, times = [], grid[1], self.times.clip(0, grid[-1])
-        ends = self.at(times, step)
-        for name, seen in self.at(grid, step).items():
-            column = np.where(times == self.times, self.columns[name], ends[name])
-            least = column.min()
-            total, sampled = np.trapezoid(column - least, times), step * (seen[1:] - least).sum()
-            slope = step * abs(seen[-1] - seen[0]) / 2  # which the sum has and the scheme has not
-            if total > 0 and abs(sampled - total) > 0.05 * total + slope:
-                notices.append(
-                    f"The steps of {step:g} are too long for the history of {name}: they see "
-                    f"{100 * sampled / total:.0f}% of what it adds above its least value. Give a "
-                    "shorter --step."
-                )
-        if self.columns and self.times[-1] > grid[-1] + step:
-            notices.append(
-                f"The history runs to {self.times[-1]:g}, and the answer ends at {grid[-1]:g}. "
-                "Give --end for the rest."
-            )
-        return notices
+    def breakpoints(self, end: float, size: int) -> Iterator[Array]:
+        """Yield 0, the rows' times and `end`, in chunks that share their first and last times."""
+        times, last = self.times if self.columns else self.times[:0], 0.0
+        times = times[np.searchsorted(times, 0, "right") : np.searchsorted(times, end)]
+        for start in range(0, len(times) + 1, size):
+            closing = [end] * (start + size > len(times))
+            edges = np.concatenate([[last], times[start : start + size], closing])
+            yield edges[np.append(True, edges[1:] > edges[:-1])]
+            last = edges[-1]
+
+    def unused_rows(self, end: float) -> list[str]:
+        """Tell the user if the history goes on well beyond the end of the answer."""
+        if not self.columns or self.times[-1] <= 1.01 * end:
+            return []
+        return [
+            f"The history runs to {self.times[-1]:g}, and the answer ends at {end:g}. "
+            "Give --end for the rest."
+        ]

@@ -11,9 +11,9 @@ from rbcli.kernel.traced import Traced
 from rbcli.online import readings
 from rbcli.online.bundle import Bundle
 from rbcli.online.compiled.tracing import Unserved, recording
-from rbcli.online.simulation import Simulation
+from rbcli.online.fixed_step import FixedStepSimulation
 from rbcli.system.history import History
-from rbcli.system.steppers.stepper import StepState
+from rbcli.system.steppers.bdf2 import StepState
 
 
 def program(bundle: Bundle) -> Program:
@@ -34,7 +34,7 @@ def _record(bundle: Bundle) -> Program:
     dt, n, *sums = inputs.T[len(names) : -2 * width]
     past = [inputs[:, -2 * width : -width], inputs[:, -width:]]
 
-    simulation = Simulation(model, inputs.named(names), History(), dt)
+    simulation = FixedStepSimulation(model, inputs.named(names), History(), dt)
     simulation.state = StepState(
         n - 1, [u[:, :liftings] for u in past], [u[:, liftings:] for u in past]
     )

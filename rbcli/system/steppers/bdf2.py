@@ -11,10 +11,27 @@ import numpy as np
 from rbcli.arrays import Array
 from rbcli.system.expansion import Weights
 from rbcli.system.solve import solve
-from rbcli.system.steppers.stepper import StepState
 from rbcli.system.system import Blocks, System
 
 RATE_GAIN = 4  # the largest sum of the absolute coefficients of one step
+
+
+@dataclass
+class StepState:
+    """The solution at the steps numbered `index`, with one row for each step.
+
+    Entry j of `liftings` and of `unknowns` is the solution j steps before that row's step.
+    """
+
+    index: Array
+    liftings: list[Array]
+    unknowns: list[Array]
+
+    @classmethod
+    def before_start(cls, system: System) -> "StepState":
+        """The state of zeros that precedes step 0."""
+        lifting, x = np.zeros((1, system.lifting.shape[1])), np.zeros((1, system.rhs.shape[1]))
+        return cls(np.full(1, -1.0), [lifting, lifting], [x, x])
 
 
 @dataclass

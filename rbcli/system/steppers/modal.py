@@ -8,8 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from rbcli.arrays import Array
-from rbcli.system.steppers.bdf2 import BDF2, combination, levels
-from rbcli.system.steppers.stepper import StepState
+from rbcli.system.steppers.bdf2 import BDF2, StepState, combination, levels
 from rbcli.system.system import System
 
 

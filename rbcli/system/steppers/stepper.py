@@ -1,32 +1,66 @@
-"""What every time stepper takes and returns."""
+"""What every time stepper gives, and the walk from its steps to the rows of an answer."""
 
-from dataclasses import dataclass
-from typing import Protocol
+from collections.abc import Iterator
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from rbcli.arrays import Array
-from rbcli.system.system import System
+from rbcli.arrays import Array, Indices
+from rbcli.system.expansion import Weights
+from rbcli.system.history import SAME_TIME
+
+_ROWS = 2048  # the most rows that are handled at a time
 
 
-@dataclass
-class StepState:
-    """The solution at the steps numbered `index`, with one row for each step.
+class Solution(NamedTuple):
+    """u less its offset, and du/dt, with one row for each time.
 
-    Entry j of `liftings` and of `unknowns` is the solution j steps before that row's step.
+    `error` estimates the error of the integration in u, with its sign, or is None. A stepper gives
+    the `weights` of these times only if they are not those of its schedule.
     """
 
-    index: Array
-    liftings: list[Array]
-    unknowns: list[Array]
+    u: Array
+    rate: Array
+    error: Array | None = None
+    weights: Weights | None = None
 
-    @classmethod
-    def before_start(cls, system: System) -> "StepState":
-        """The state of zeros that precedes step 0."""
-        lifting, x = np.zeros((1, system.lifting.shape[1])), np.zeros((1, system.rhs.shape[1]))
-        return cls(np.full(1, -1.0), [lifting, lifting], [x, x])
+
+class Steps(Protocol):
+    """Some consecutive steps. Step i runs from `times[i]` to `times[i + 1]`."""
+
+    @property
+    def times(self) -> Array: ...
+
+    def at(self, index: Indices, times: Array) -> Solution:
+        """Return the solution at each time, which lies in its step `index` or at one of its ends."""
 
 
 class TimeStepper(Protocol):
-    def step(self, system: System, state: StepState) -> tuple[StepState, Array]:
-        """Return the state that follows `state`, and du/dt. `system` is that of the new time."""
+    """Integrates one query."""
+
+    def march(self) -> Iterator[Steps]:
+        """Yield all steps from time 0 to the end, a limited number at a time."""
+
+
+class Stopped(Exception):
+    """A stepper cannot go beyond `time`. The `reason` is a sentence for the user."""
+
+    def __init__(self, time: float, reason: str) -> None:
+        super().__init__(reason)
+        self.time = time
+
+
+def rows_of(stepper: TimeStepper, times: Array) -> Iterator[tuple[Steps, slice, Indices]]:
+    """Yield each Steps, some of the `times` that lie in it, and the step of each of those.
+
+    Steps with many rows are yielded several times, and Steps without rows once. A time that is the
+    end of one step and the start of the next belongs to the earlier step.
+    """
+    start = 0
+    for steps in stepper.march():
+        ends = steps.times[1:] * (1 + SAME_TIME)
+        stop = int(np.searchsorted(times, ends[-1], "right"))
+        for first in range(start, max(stop, start + 1), _ROWS):
+            rows = slice(first, min(stop, first + _ROWS))
+            yield steps, rows, np.searchsorted(ends, times[rows])
+        start = stop

@@ -1,0 +1,17 @@
+"""Choose how a query is integrated in time, and how its errors are bounded."""
+
+from rbcli.arrays import Array
+from rbcli.bounds.estimator import TimeEstimator
+from rbcli.online.fixed_step import FixedStepScheme, ModalSimulation
+from rbcli.online.reduced import Surrogate
+from rbcli.system.schedule import Schedule
+from rbcli.system.steppers.stepper import TimeStepper
+
+
+def scheme_of(
+    surrogate: Surrogate, schedule: Schedule, times: Array, strict: bool = False
+) -> tuple[TimeStepper, TimeEstimator]:
+    """Return the stepper and the estimator of a query whose rows are at `times`."""
+    model = surrogate.model
+    scheme = FixedStepScheme(ModalSimulation(model, schedule.values, schedule.history, times))
+    return scheme, scheme
