@@ -38,6 +38,10 @@ def predict(
     history: o.History = None,
     end: Annotated[float | None, option("In time: when to stop.", "T")] = None,
     step: o.Step = None,
+    times: Annotated[
+        str | None,
+        option("In time: answer at these times, as 0.1,1,10 or log:FIRST:LAST:COUNT.", "LIST"),
+    ] = None,
     plot: Annotated[Path | None, option("In time: save a figure of the outputs.", "FILE")] = None,
     encoding: Annotated[
         str | None, option("The CSV file's encoding, such as cp1251.", "NAME")
@@ -61,6 +65,7 @@ def predict(
             loaded, o.assignments(assignments), files, encoding, decimal, extrapolate, reporter
         )
         request.options |= {"strict": strict, "gradient": gradient, "end": end, "step": step}
+        request.options |= {"times": times, "extremes": True, "reporter": reporter}
         predicting.check_files(loaded, request, files, store)
         answers = predicting.answer(loaded, request, method, tol, bool(fields), reporter)
         written = predicting.save(loaded, request, answers, files, reporter)

@@ -60,7 +60,7 @@ class Trial:
         seconds, times = time.perf_counter() - started, answer.times
         assert times is not None
         read = set(np.linspace(1, len(times) - 1, _READINGS).astype(int).tolist()) | {1, 2}
-        inputs = values | history.at(times, times[1])
+        inputs = values | history.at(times)
         fields: Iterator[Array] = (u for part in answer.series(0) for u in part)
         sizes, missed, started = [], False, time.perf_counter()
         for step, u in zip(self.truth(inputs, times), fields, strict=True):

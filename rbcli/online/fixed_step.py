@@ -10,8 +10,8 @@ import numpy as np
 
 from rbcli.arrays import Array, Indices
 from rbcli.bounds.estimator import ErrorEstimate, Status, TimeBounds
-from rbcli.bounds.state import State
 from rbcli.bounds.parabolic import ParabolicEstimator, SteppedState
+from rbcli.bounds.state import State
 from rbcli.online.modes import modes_of
 from rbcli.online.reduced import ReducedModel
 from rbcli.outputs.output import Rate

@@ -22,6 +22,7 @@ from rbcli.online.solver import QuerySolver
 from rbcli.online.state_space import StateSpace, state_space
 from rbcli.parameters import queries
 from rbcli.parameters.variables import Columns
+from rbcli.progress import SILENT, Reporter
 from rbcli.store.artifact import Artifact
 from rbcli.system.inputs import Input, ModalInput
 
@@ -126,6 +127,10 @@ class Model:
         history: Mapping[str, Any] | None = None,
         end: float | None = None,
         step: float | None = None,
+        times: Any = None,
+        hold: bool = False,
+        extremes: bool = False,
+        reporter: Reporter = SILENT,
         gradient: bool = False,
     ) -> Answer:
         """Answer queries. Each parameter or data variable is a number, or an array of them.
@@ -138,8 +143,12 @@ class Model:
         gives modal coordinates, as in `Answer.modal`, and the bounds are then for the data that
         those stand for.
 
-        With [time], `history` has the column "time" and one for each parameter that changes; `end`
-        and `step` replace the problem file's. `gradient` fills `Answer.gradients`.
+        With [time], `history` has the column "time" and one for each parameter that changes. With
+        `hold`, a row's values hold until the next row. `end` and `step` replace the problem file's,
+        or `times` gives the time of each row of the answer. `extremes` finds `Answer.extremes` at
+        once, which saves a second pass over the time. `reporter` is told of the progress.
+
+        `gradient` fills `Answer.gradients`.
         """
         options = self._options(method, tol, strict)
         if not isinstance(parameters, dict):
@@ -149,7 +158,7 @@ class Model:
                 )
             parameters = dict(parameters)
         differentiator = self._differentiator if gradient else None
-        if self.is_transient or history is not None or end is not None or step is not None:
+        if self.is_transient or any(each is not None for each in (history, end, step, times)):
             self._expansion.require_interval(self.name)
             steady = {"data": data, "modal": modal is not None}
             steady["strict"] = strict and bool(self._expansion.interpolated)
@@ -157,7 +166,10 @@ class Model:
                 raise InputError(
                     f"{name}: that is for steady problems.", "Leave it out with [time]."
                 )
-            return transient.predict(self._bundle, parameters, history, end, step, extrapolate)
+            asked = {"times": times, "strict": strict, "extremes": extremes, "reporter": reporter}
+            return transient.predict(
+                self._bundle, parameters, history, end, step, extrapolate, hold, **asked
+            )
         is_plain = self._is_plain and not (data or strict) and modal is None
         if is_plain and (solved := self._solver.kernel.one(parameters, options)):
             notices, estimates = self._bundle.notices.copy(), dict[str, Any]()

@@ -13,6 +13,7 @@ from rbcli.bounds.state import State
 from rbcli.expressions.tree import Expr
 from rbcli.online import readings
 from rbcli.online.bundle import Bundle
+from rbcli.online.modes import modes_of as modes_of
 from rbcli.online.schemes import scheme_of
 from rbcli.outputs.output import Outputs, Rate
 from rbcli.parameters.variables import Columns
@@ -71,7 +72,7 @@ class Simulation:
                 yield Rows(rows, index, state, solution)
 
     def read(self, rows: Rows) -> tuple[Outputs, Columns]:
-        """Return the outputs of the latest rows, and the integration's error in those that have one."""
+        """Return the outputs of the latest rows, and their errors from the integration."""
         state, solution = rows.state, rows.solution
         bounds = self.estimator.at(rows.index, state)
         certificate = certificate_of(bounds.error, self.model.estimator.storage(state)[0])

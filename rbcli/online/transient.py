@@ -86,7 +86,7 @@ class TransientAnswer(Answer):
 
     @property
     def extremes(self) -> dict[str, Columns]:
-        """Each output's "min", "max", "time_of_min" and "time_of_max", with an entry for each query.
+        """Each output's "min", "max", "time_of_min" and "time_of_max", for each query.
 
         They cover the whole time, also between the rows. Unless `predict` was asked for them, the
         first use integrates the queries again.
@@ -170,7 +170,9 @@ def predict_in_time(
             "times: this model was built by an earlier rbdo, and answers only at equal steps.",
             "Give --step, or build the model again with `rbdo greedy`.",
         )
-    times, end, notices = interval.rows(times, end, step, _NUMBERS_A_ROW + _NUMBERS_AN_OUTPUT * series)
+    times, end, notices = interval.rows(
+        times, end, step, _NUMBERS_A_ROW + _NUMBERS_AN_OUTPUT * series
+    )
     history.check_covers(end)
     with reporter.task("integration in time", count) as advance:
         run = Run(history, times, end, strict)
@@ -239,7 +241,10 @@ def _answer(
             if run.times[0] and simulation.schedule.interval.initial is not None:
                 search.include(np.zeros(1), simulation.initial_outputs(rise).values)
             searches.append(search)
-        (summed[row], sizes[row]), status[row] = simulation.estimator.totals(), simulation.estimator.status
+        (summed[row], sizes[row]), status[row] = (
+            simulation.estimator.totals(),
+            simulation.estimator.status,
+        )
     summed = np.where(status > Status.NONE, np.fmin(summed, np.inf), np.inf)
     certified, least = summed < np.inf, sizes - summed
     for column in bounds.values():

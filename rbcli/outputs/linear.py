@@ -101,6 +101,9 @@ class LinearOutput(Output):
     ) -> tuple[Array, Array]:
         """l(u) with the bound |l|' |e|, or l(u) + r(z) with |r_dual|' |e| if that is less."""
         value, bound = functional.value, functional.norm * certificate.from_residual
+        if self.name in context.sharper:
+            measure = np.abs(self._measure(functional.total))
+            bound = np.fmin(bound, context.sharper[self.name] * measure)
         data, correction = self.bound_data, None
         if data.dual:
             correction = data.dual.correction(state, functional.factors, functional.true)

@@ -1,6 +1,7 @@
 """The base class of the outputs, and what they take and return. See docs/bounds.md, "Outputs"."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, NamedTuple, Self
 
@@ -64,6 +65,7 @@ class Context:
     """What the outputs' bounds need of the rest of the model.
 
     `size` is the norm of u, and `known` holds the outputs that have been estimated so far.
+    `sharper` holds, by name, bounds of linear outputs that are better than the certificate's.
     """
 
     mapping: list[Expr]
@@ -72,6 +74,7 @@ class Context:
     size: Array
     rate: Rate | None = None
     known: Outputs = field(default_factory=Outputs)
+    sharper: Mapping[str, Array] = field(default_factory=dict)
 
 
 @dataclass

@@ -4,7 +4,7 @@ With the rate s, the operator is A(k) + s M(k): a step of any implicit scheme, a
 transform of any history. START switches on the load M(k) u_0. The third is the time itself.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from math import ceil
 from typing import Any
 
@@ -37,8 +37,7 @@ class TimeInterval:
     step: float
     name: str
     initial: Expr | None
-    block_rates: list[float] | None = None
-    output_loads: list[int] = field(default_factory=list)
+    block_rates = None
 
     @property
     def is_continuous(self) -> bool:
@@ -59,10 +58,6 @@ class TimeInterval:
     def even_step(self) -> float:
         """The step, shortened so that a whole number of steps reach the end."""
         return float(time_grid(self.end, self.step)[1])
-
-    def time_count(self, end: float | None, step: float | None) -> float:
-        """Return the most times that an answer has. `end` and `step` replace the file's."""
-        return np.ceil((end or self.end) / (step or self.step)) + 1
 
     def rows(
         self, times: Any, end: float | None, step: float | None, width: int

@@ -56,7 +56,7 @@ def check_files(model: Model, request: Request, files: Files, store: Path | None
 
         count: float = queries.common_length(request.arrays())
         if interval := model._expansion.interval:
-            count = interval.time_count(request.options.get("end"), request.options.get("step"))
+            count = len(interval.rows(*map(request.options.get, ("times", "end", "step")), 1)[0])
         targets += field_targets(files.fields, count)
     if not targets:
         return
@@ -176,7 +176,7 @@ def _over_time(batch: TransientAnswer, columns: list[_Column]) -> Iterator[list[
     times = batch.times
     assert times is not None
     for row, part in product(range(len(batch)), batches(len(times), 100_000)):
-        history = batch._history.at(times[part], times[1])
+        history = batch._history.at(times[part])
         changing = [_Column("time", "time", times[part])]
         changing += (_Column("parameter", *item) for item in history.items())
         for name, values in batch.outputs.items():

@@ -39,6 +39,10 @@ def records(answers: list[Answer], extras: Extras) -> Iterator[dict[str, Any]]:
             if isinstance(answer, TransientAnswer):
                 record["times"] = answer.times
                 record["step_errors"] = {n: c[row] for n, c in answer.step_errors.items()}
+                record["extremes"] = {
+                    name: {key: column[row] for key, column in own.items()}
+                    for name, own in answer.extremes.items()
+                }
             if answer.gradients is not None:
                 record["gradients"] = {
                     name: {parameter: column[row] for parameter, column in slopes.items()}

@@ -3,6 +3,8 @@
 from itertools import product
 from pathlib import Path
 
+import numpy as np
+
 from rbcli.digits import mesh_error, rounded, upward
 from rbcli.files.figures import write_figure
 from rbcli.online.answer import Answer
@@ -14,26 +16,33 @@ _CURVES = 8
 
 
 def over_time(answer: TransientAnswer) -> ReportTable:
-    """Tabulate each output's final and greatest values, with the errors at those times."""
+    """Tabulate each output's final and greatest values, with the errors of the nearest rows."""
     assert answer.times is not None
     rows, mesh = [], answer.mesh_errors
     for row, name in product(range(min(len(answer), _CURVES)), answer.outputs):
-        values = answer.outputs[name][row]
-        for when, index in (("at the end", -1), ("greatest", int(values.argmax()))):
-            bound, step = (e[name][row, index] for e in (answer.output_bounds, answer.step_errors))
-            error = mesh[name][row, index] if mesh else None
-            value = rounded(float(values[index]), bound + step + (error or 0))
+        own = {key: column[row] for key, column in answer.extremes[name].items()}
+        for when, time, value in (
+            ("at the end", answer.times[-1], answer.outputs[name][row, -1]),
+            ("greatest", own["time_of_max"], own["max"]),
+        ):
+            before = np.searchsorted(answer.times, time, "right") - 1
+            beside = slice(max(0, before), np.searchsorted(answer.times, time) + 1)
+            bound, step = (
+                e[name][row, beside].max() for e in (answer.output_bounds, answer.step_errors)
+            )
+            error = mesh[name][row, beside].max() if mesh else None
+            text = rounded(float(value), bound + step + (error or 0))
             errors = upward(bound), upward(step), mesh_error(error)
-            cells = [name, when, f"{answer.times[index]:g}", value, *errors]
+            cells = [name, when, f"{time:g}", text, *errors]
             rows.append([str(row + 1)] * (len(answer) > 1) + cells)
     header = ["output", "", "time", "value", "model's bound", "step's error", "mesh's error"]
     note = (
-        "The step's error is an estimate, and adds to the model's bound. The field's relative "
+        "The step's error is that of the integration in time. The field's relative "
         f"bound is {upward(answer.relative_error_bound.max())}."
     )
     if len(answer) > _CURVES:
         note += f" These are the first {_CURVES} queries; --out FILE.csv saves all."
-    title = f"{len(answer.times) - 1:,} steps to time {answer.times[-1]:g}"
+    title = f"{len(answer.times):,} rows to time {answer.times[-1]:g}"
     return ReportTable(title, ["query"] * (len(answer) > 1) + header, rows, note)
 
 
@@ -43,7 +52,7 @@ def save_figure(answer: Answer, path: Path) -> Path:
     from rbcli.report.surfaces import label
 
     assert isinstance(answer, TransientAnswer) and answer.times is not None
-    inputs = answer._history.at(answer.times, answer.times[1])
+    inputs = answer._history.at(answer.times)
     count = len(answer.outputs) + len(inputs)
     figure = Figure((7, 0.6 + 1.7 * count), layout="constrained")
     grid = figure.subplots(max(1, count), sharex=True, squeeze=False)[:, 0]
@@ -56,7 +65,8 @@ def save_figure(answer: Answer, path: Path) -> Path:
             value, bound = answer.outputs[name][row], answer.output_bounds[name][row]
             axes.plot(answer.times, value, lw=1.2, label=label(describe(answer.parameters, row)))
             axes.fill_between(answer.times, value - bound, value + bound, alpha=0.25, lw=0)
-    grid[-1].set(xlabel="time")
+    spans_decades = answer.times[0] > 0 and np.median(answer.times) < 0.1 * answer.times[-1]
+    grid[-1].set(xlabel="time", xscale="log" if spans_decades else "linear")
     if len(answer) > 1 and answer.outputs:
         grid[0].legend(fontsize=7)
     return write_figure(figure, path)

@@ -103,10 +103,8 @@ class History:
         width = self.times[following] - self.times[last]
         share = np.divide(times - self.times[last], width, out=0.0 * times, where=width > 0)
         share = share.clip(0, 1)
-        return {
-            name: np.where(share < 1, c[last].T + share * (c[following] - c[last]).T, c[following].T).T
-            for name, c in self.columns.items()
-        }
+        ends = ((name, c[last].T, c[following].T) for name, c in self.columns.items())
+        return {name: np.where(share < 1, a + share * (b - a), b).T for name, a, b in ends}
 
     def breakpoints(self, end: float, size: int) -> Iterator[Array]:
         """Yield 0, the rows' times and `end`, in chunks that share their first and last times."""

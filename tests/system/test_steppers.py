@@ -5,9 +5,8 @@ import pytest
 from scipy.linalg import expm
 
 from rbcli.system.reduced import ReducedBlocks
-from rbcli.system.steppers.bdf2 import BDF2
+from rbcli.system.steppers.bdf2 import BDF2, StepState
 from rbcli.system.steppers.modal import ModalBDF2, ModalDecomposition
-from rbcli.system.steppers.bdf2 import StepState
 from rbcli.system.system import System
 
 OPERATOR = np.array([[3.0, -1, 0], [-1, 2, -1], [0, -1, 2]])

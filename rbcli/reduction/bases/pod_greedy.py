@@ -12,7 +12,7 @@ from itertools import islice
 import numpy as np
 
 from rbcli.arrays import Array
-from rbcli.online.simulation import ModalSimulation
+from rbcli.online.fixed_step import ModalSimulation
 from rbcli.parameters.time_interval import time_grid
 from rbcli.parameters.variables import batches, cover, stream, take
 from rbcli.progress import Advance

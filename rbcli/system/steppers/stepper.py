@@ -32,7 +32,7 @@ class Steps(Protocol):
     def times(self) -> Array: ...
 
     def at(self, index: Indices, times: Array) -> Solution:
-        """Return the solution at each time, which lies in its step `index` or at one of its ends."""
+        """Return the solution at each time, which lies in its step `index` or at either end."""
 
 
 class TimeStepper(Protocol):
