@@ -8,6 +8,7 @@ from rbcli.arrays import Array
 from rbcli.bounds.residual import EimShare, Residual
 from rbcli.parameters.variables import batches, reference_of
 from rbcli.reduction.bases.orthonormal import OrthonormalBasis
+from rbcli.solvers.lanes import inner_products
 from rbcli.solvers.unknowns import EPSILON
 from rbcli.system.expansion import Weights
 from rbcli.system.reduced import ReducedBlocks
@@ -52,6 +53,7 @@ class Reducer:
             for w, block in zip(self.reference, lifted.blocks, strict=True)
         ]
         self._derived = int(np.argmax(sizes))
+        self._diagonal = self.solver.inner_product.diagonal()
         self._signs = np.random.default_rng(0).choice(
             [-1.0, 1.0], self.solver.inner_product.shape[0]
         )
@@ -102,6 +104,10 @@ class Reducer:
         for rows in self._batches(self.size):
             pairs = [lifted.sparse.products_of(x) for x in self.trunk.rows[rows]]
             self._add_images(*self._restricted(pairs), self.trunk.rows[rows])
+
+    def load_representers(self) -> Array:
+        """Return X^-1 F (loads, unknowns), without another solve."""
+        return self.residual.representers[: len(self.lifted.loads)] @ self._representers.rows
 
     def release(self) -> None:
         """Free the representers, which take most of the memory. The trunk can then grow no more."""
@@ -154,7 +160,9 @@ class Reducer:
         """Add the rows and columns of the `new` trunk vectors to the reduced system."""
         lifted, old, trunk = self.lifted, self.system, self.trunk.rows
         size, count, blocks = old.size, *images.shape[:2]
-        columns = (images.reshape(count * blocks, -1) @ trunk.T).reshape(count, blocks, -1)
+        columns = inner_products(images.reshape(count * blocks, -1), trunk).reshape(
+            count, blocks, -1
+        )
         operator = np.empty((blocks, self.size, self.size))
         operator[:, :size, :size], operator[:, :, size:] = old.operator, columns.transpose(1, 2, 0)
         if lifted.space.symmetric:
@@ -181,7 +189,7 @@ class Reducer:
     def ensure_not_empty(self) -> None:
         """Add an arbitrary vector to an empty trunk, as when the liftings are the solution."""
         if not self.size:
-            self.extend(self.solver.riesz(self.solver.inner_product.diagonal()[None]))
+            self.extend(self.solver.riesz(self._diagonal[None]))
 
     def tested(self, rows: Array) -> Array:
         """Apply the residual's functionals to vectors of unknowns, (functionals, vectors)."""
@@ -190,7 +198,7 @@ class Reducer:
             lifted.loads @ rows.T,
             *(lifted.sparse.images(z) @ rows.T for z in lifted.liftings),
         ]
-        for group in self._batches(self.size):
+        for group in batches(self.size, len(rows) / len(lifted.blocks)):
             products = [lifted.sparse.products_of(x)[0] for x in self.trunk.rows[group]]
             parts.append(lifted.space.restrict(np.vstack(products)) @ rows.T)
         return np.vstack(parts)
@@ -211,17 +219,19 @@ class Reducer:
         """
         (count, blocks, size), derived, reference = images.shape, self._derived, self.reference
         is_solved = (np.arange(blocks) != derived) | (not self.lifted.space.symmetric)
-        functionals, basis = images[:, is_solved].reshape(-1, size), self._representers.rows
+        functionals = images[:, is_solved].reshape(-1, size)
         if errors is None:
             solved = self.solver.riesz(functionals)
         else:
             # The derived representer inherits the errors of the others.
             inherited = errors[:, [derived]] * abs(reference[derived]) / abs(reference).clip(1e-100)
             allowed = np.minimum(errors, inherited)[:, is_solved].ravel()
-            solved = self.solver.riesz(functionals, allowed, functionals @ basis.T @ basis)
+            solved = self.solver.riesz(
+                functionals, allowed, self._representers.projections(functionals)
+            )
         representers = np.zeros(images.shape)
         representers[:, is_solved] = solved.reshape(count, -1, size)
-        del functionals, solved, basis
+        del functionals, solved
         if not is_solved.all():
             representers[:, derived] = (known - reference @ representers) / reference[derived]
         thresholds = np.repeat(np.broadcast_to(thresholds, count), blocks)
@@ -242,7 +252,8 @@ class Reducer:
         """
         basis, old = self._representers, self.residual
         coordinates, lost = basis.extend(representers, thresholds, 0 if errors is None else errors)
-        defects, remainder = functionals - basis.images(representers), old.remainder
+        defects, remainder = basis.images(representers), old.remainder
+        np.subtract(functionals, defects, out=defects)
         if errors is None:
             defects += self._signs * noise
             early = np.zeros(len(lost))
@@ -250,8 +261,10 @@ class Reducer:
             early = lost + self.solver.norm_limits(defects)
             lost, remainder = early, np.zeros(len(old.slack)) if remainder is None else remainder
             # Only rounding is left to measure: that of the functionals, and that of the defects.
-            diagonal = self.solver.inner_product.diagonal()
-            defects = self._signs * (noise + 2 * EPSILON * diagonal * np.abs(representers))
+            np.abs(representers, out=defects)
+            defects *= 2 * EPSILON * self._diagonal
+            defects += noise
+            defects *= self._signs
         sizes = np.linalg.norm(coordinates, axis=1)
         slack = lost + 2 * self._defect_norms(defects, errors is not None) + 16 * EPSILON * sizes
         grown = np.zeros((len(old.slack) + len(coordinates), coordinates.shape[1]))
@@ -269,7 +282,7 @@ class Reducer:
         if not (self.solver.exact or are_rounding) or len(defects) < 3:
             return self.solver.dual_norms(defects)
         # Rounding errors are uncorrelated, so one solve with their scaled sum measures them all.
-        scales = np.sqrt(np.square(defects) @ (1 / self.solver.inner_product.diagonal()))
+        scales = np.sqrt([row @ (row / self._diagonal) for row in defects])
         inverses = np.divide(1, scales, out=np.zeros_like(scales), where=scales > 0)
         groups = batches(len(defects), 8)
         sums = np.array([inverses[rows] @ defects[rows] for rows in groups])

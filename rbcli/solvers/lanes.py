@@ -13,6 +13,7 @@ from rbcli.limits import thread_count
 _THREADED_WORK = (
     300_000  # entries of a matrix, from which a pass takes longer than a thread's start
 )
+_COLUMNS = 16_384  # of a dense product that a thread takes at a time
 
 
 def available_sweeps() -> Sequence[Sweeps]:
@@ -54,3 +55,30 @@ def multiply(operand: Operand, rows: Array) -> Array:
 
     in_blocks(len(rows), matrix.nnz, work)
     return result
+
+
+def inner_products(first: Array, second: Array) -> Array:
+    """Return `first` @ `second`.T for two sets of long rows."""
+    parts: dict[int, Array] = {}
+
+    def work(columns: slice) -> None:
+        parts[columns.start] = first[:, columns] @ second[:, columns].T
+
+    _in_columns(first.shape[1], work)
+    return np.sum([parts[start] for start in sorted(parts)], axis=0)
+
+
+def add_combinations(target: Array, coefficients: Array, rows: Array) -> None:
+    """Add `coefficients` @ `rows` to `target` in place."""
+
+    def work(columns: slice) -> None:
+        target[:, columns] += coefficients @ rows[:, columns]
+
+    _in_columns(target.shape[1], work)
+
+
+def _in_columns(size: int, work: Callable[[slice], None]) -> None:
+    """The parts do not depend on the number of threads, so neither does the rounding."""
+    count = max(1, size // _COLUMNS)
+    parts = [slice(size * index // count, size * (index + 1) // count) for index in range(count)]
+    in_threads([partial(work, part) for part in parts], thread_count() if count > 1 else 1)

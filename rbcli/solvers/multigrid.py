@@ -25,7 +25,6 @@ _STARTS, _SMALL = 8, 0.02
 
 def _coarsened(matrix: Sparse, planar: bool, modes: Array | None = None) -> list[Any]:
     """Return PyAMG's levels. `modes` are rigid motions, (nodes, components, motions)."""
-    smooth = ("jacobi", {"weighting": "local", "omega": 1.6})  # needs no random vector
     if modes is not None:
         blocks, candidates = matrix.tobsr((modes.shape[1],) * 2), modes.reshape(-1, modes.shape[2])
         return pyamg.smoothed_aggregation_solver(
@@ -36,8 +35,15 @@ def _coarsened(matrix: Sparse, planar: bool, modes: Array | None = None) -> list
         return pyamg.ruge_stuben_solver(
             matrix, strength, ("RS", {"second_pass": True}), max_coarse=200
         ).levels
+    # Ignoring weak couplings keeps an aggregate within one material, which halves the iterations
+    # on a package. The local weighting needs no random vector.
+    smooth = ("jacobi", {"weighting": "local", "omega": 1.6, "filter_entries": True})
     return pyamg.smoothed_aggregation_solver(
-        matrix, smooth=smooth, improve_candidates=None, max_coarse=200
+        matrix,
+        strength=("symmetric", {"theta": 0.02}),
+        smooth=smooth,
+        improve_candidates=None,
+        max_coarse=200,
     ).levels
 
 

@@ -5,7 +5,7 @@ import numpy as np
 from rbcli.arrays import Array, Sparse
 from rbcli.kernel.sweeps import Operand
 from rbcli.parameters.variables import batches
-from rbcli.solvers.lanes import multiply
+from rbcli.solvers.lanes import add_combinations, inner_products, multiply
 
 _BLOCK = 24
 _ORTHOGONAL = 1e-13  # inner products of unit vectors that are not worth another pass over the basis
@@ -25,7 +25,7 @@ class OrthonormalBasis:
         return self._rows[: self.size]
 
     def replace(self, rows: Array) -> None:
-        self._rows, self.size = rows, len(rows)
+        self._rows, self.size = np.ascontiguousarray(rows), len(rows)
 
     def extend(
         self, vectors: Array, thresholds: Array | None = None, floors: Array | float = 0
@@ -56,24 +56,39 @@ class OrthonormalBasis:
         for sweep in range(5):
             images = self.images(block)
             before = np.sqrt(np.abs(np.vecdot(block, images)))
-            inner = images @ self.rows.T
+            inner = inner_products(images, self.rows)
             if not sweep or np.abs(inner).max(initial=0) > _ORTHOGONAL:
-                block -= inner @ self.rows
+                add_combinations(block, -inner, self.rows)
                 old += new @ inner
             floors = thresholds.min() * before if sweep else np.maximum(thresholds * before, floors)
+            del images
             block, triangle, dropped = self._within(block, floors)
             lost += np.abs(new) @ dropped
             new = new @ triangle
             # Orthogonality is lost in proportion to the cancellation: repeat until there is none.
             if not len(block) or (sweep and not dropped.any() and triangle.diagonal().min() > 0.5):
                 break
-        if self.size + len(block) > len(self._rows):
-            grown = np.empty((2 * (self.size + len(block)), block.shape[1]))
-            grown[: self.size] = self.rows
-            self._rows = grown
+        self._reserve(self.size + len(block))
         self._rows[self.size : self.size + len(block)] = block
         self.size += len(block)
         return np.hstack([old, new]), lost
+
+    def projections(self, functionals: Array) -> Array:
+        """Return the vectors of the span that are nearest to the functionals' representers."""
+        nearest = np.zeros(functionals.shape)
+        add_combinations(nearest, inner_products(functionals, self.rows), self.rows)
+        return nearest
+
+    def _reserve(self, count: int) -> None:
+        """Make room for `count` rows. Growing in place spares a large basis a second copy."""
+        if count <= len(self._rows):
+            return
+        try:
+            self._rows.resize((count + _BLOCK // 3, self._rows.shape[1]))
+        except ValueError:  # something else still refers to the rows
+            grown = np.empty((2 * count, self._rows.shape[1]))
+            grown[: self.size] = self.rows
+            self._rows = grown
 
     def _within(self, block: Array, floors: Array) -> tuple[Array, Array, Array]:
         """Orthonormalise the rows among themselves, in place."""
