@@ -102,6 +102,7 @@ def write_trunk(
 ) -> Result:
     """Finish the reduced model, and write it with its summary."""
     reducer, shortfall = builder.primal, None
+    reducer.release()
     with one_thread():
         surrogate = builder.surrogate(outputs=True)
     solver, sample = reducer.solver, training[-min(300, 8 * surrogate.batch_size) :]

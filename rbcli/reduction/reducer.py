@@ -105,9 +105,12 @@ class Reducer:
             pairs = [lifted.sparse.products_of(x) for x in self.trunk.rows[rows]]
             self._add_images(*self._restricted(pairs), self.trunk.rows[rows])
 
-    def load_representers(self) -> Array:
-        """Return X^-1 F (loads, unknowns), without another solve."""
-        return self.residual.representers[: len(self.lifted.loads)] @ self._representers.rows
+    def representers_of(self, factors: Array) -> Array:
+        """Return, without a solve, the representer of each weighted sum of the first functionals.
+
+        The loads come first, so an identity matrix of their number gives X^-1 F.
+        """
+        return factors @ self.residual.representers[: factors.shape[1]] @ self._representers.rows
 
     def release(self) -> None:
         """Free the representers, which take most of the memory. The trunk can then grow no more."""

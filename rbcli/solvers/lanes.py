@@ -13,6 +13,7 @@ from rbcli.limits import thread_count
 _THREADED_WORK = (
     300_000  # entries of a matrix, from which a pass takes longer than a thread's start
 )
+_CALL_WORK = 10_000  # entries of a matrix, below which a pass takes less time than a call
 _COLUMNS = 16_384  # of a dense product that a thread takes at a time
 
 
@@ -44,7 +45,9 @@ def in_blocks(count: int, entries: int, work: Callable[[Sweeps, slice], None]) -
 def multiply(operand: Operand, rows: Array) -> Array:
     """Return A z for each of the `rows` z."""
     matrix = operand.matrix
-    if matrix.nnz < _THREADED_WORK:  # SciPy starts sooner
+    if matrix.nnz < _CALL_WORK:
+        return np.ascontiguousarray((matrix @ rows.T).T)
+    if matrix.nnz < max(_THREADED_WORK, 4 * matrix.shape[0]):  # too little to pay for a block
         return np.array([matrix @ row for row in rows]).reshape(len(rows), matrix.shape[0])
     result = np.empty((len(rows), matrix.shape[0]))
 

@@ -10,13 +10,16 @@ from scipy.sparse import block_diag, csr_matrix, diags, identity
 from rbcli.arrays import Array, Indices, Mask, Sparse
 from rbcli.errors import SolverError
 from rbcli.kernel.sweeps import Operand, Sweeps
+from rbcli.solvers.bordered import Bordered
 from rbcli.solvers.coarse import Coarse
 from rbcli.solvers.conjugate_gradients import ConjugateGradients
 from rbcli.solvers.cycle import Cycle, build_levels
+from rbcli.solvers.direct import Solve
 from rbcli.solvers.lanes import in_blocks, multiply
 
 TOLERANCE = 1e-12
 MAX_ITERATIONS = 1000
+_QUICK, _PATIENCE = 60, 300  # iterations for a trial solve, and for any solve that has a fallback
 _NORM_TOLERANCE = 1e-2  # of the solve behind a dual norm, which is then too large by its square
 # Each random start is nearly orthogonal to a given vector with a probability below 0.8 * _SMALL,
 # so all of them are with a probability below 5e-15.
@@ -81,8 +84,22 @@ class Multigrid:
 
     name = "amg"
 
-    def __init__(self, core: Sparse, planar: bool, coarse: Coarse | None, border: Indices) -> None:
-        """`core` is the reference matrix without the `border` unknowns, whose rows are dense."""
+    def __init__(
+        self,
+        core: Sparse,
+        planar: bool,
+        coarse: Coarse | None,
+        border: Indices,
+        fallback: Any = None,
+    ) -> None:
+        """`core` is the reference matrix without the `border` unknowns, whose rows are dense.
+
+        `fallback` is a direct method for the matrices on which the iteration is slow, such as
+        those of a nearly incompressible solid.
+        """
+        self.fallback = self._direct = fallback
+        if fallback and len(border):
+            self._direct = Bordered(fallback, border, core.shape[0] + len(border))
         if coarse:
             prolongations = _prolongations(core, planar, coarse)
         else:
@@ -91,7 +108,7 @@ class Multigrid:
 
     def factorise(self, matrix: Sparse, symmetric: bool = True) -> "Hierarchy":
         """Return the solver for `matrix`. Its `precondition` also serves other Krylov methods."""
-        return Hierarchy(matrix, self._prolongations, symmetric)
+        return Hierarchy(matrix, self._prolongations, symmetric, self._direct)
 
 
 class Hierarchy:
@@ -100,7 +117,11 @@ class Hierarchy:
     A matrix that is not `symmetric` serves only to `precondition`.
     """
 
-    def __init__(self, matrix: Sparse, prolongations: list[Sparse], symmetric: bool) -> None:
+    def __init__(
+        self, matrix: Sparse, prolongations: list[Sparse], symmetric: bool, direct: Any
+    ) -> None:
+        self._direct = direct
+        self._factorised: Solve | None = None
         self._matrix = Operand(matrix)
         self._levels, inverse = build_levels(self._matrix.matrix, prolongations, symmetric)
         self._coarsest = None if inverse is None else Operand(csr_matrix(inverse))
@@ -124,10 +145,20 @@ class Hierarchy:
         self, rows: Array, guess: Array | None, tolerance: float = 0, errors: Array | float = 0
     ) -> Array:
         """Solve until the estimated energy error is within `tolerance` of u's norm or `errors`."""
-        result, converged = self.iterate(rows, guess, tolerance, errors, MAX_ITERATIONS)
-        if not converged.all():
-            raise _not_converged()
-        return result
+        if not self._factorised:
+            limit = _PATIENCE if self._direct else MAX_ITERATIONS
+            result, converged = self.iterate(rows, guess, tolerance, errors, limit)
+            if converged.all():
+                return result
+            if not self._direct:
+                raise _not_converged()
+            self._factorised = self._direct.factorise(self._matrix.matrix)
+        return self._factorised(rows, None)
+
+    def converges_quickly(self) -> bool:
+        """Whether a smooth solution has six digits soon enough to beat a factorisation."""
+        load = self._matrix.matrix.diagonal()[None]
+        return bool(self.iterate(load, None, 1e-6, 0, _QUICK)[1][0])
 
     def iterate(
         self,

@@ -30,7 +30,8 @@ def choose_method(
 ) -> Any:
     """Choose how to solve. `scalar` means a scalar PDE, for which the multigrid is tuned.
 
-    `reference` lacks the `border` unknowns, which only multigrid deals with by itself.
+    `reference` lacks the `border` unknowns, which only multigrid deals with by itself. Where
+    `auto` takes multigrid although a factorisation would fit, that becomes multigrid's `fallback`.
     """
     if name not in SOLVERS:
         raise InputError(f"Unknown solver '{name}'.", f"Choose one of {', '.join(SOLVERS)}.")
@@ -42,17 +43,21 @@ def choose_method(
     has_cholmod = name == "auto" and find_spec("cvxopt")
     if name != "amg" and size * band.width**2 <= (5e7 if has_cholmod else 3e8 if planar else 1e9):
         return band
-    if name == "auto":
-        most = 400_000 if planar else 150_000 if coarse else 40_000
-        if has_cholmod and (size <= most or not (scalar or coarse)):
-            return Cholmod()
-        factor = 1 if scalar and not coarse else 3 if coarse else 8  # where multigrid is slower
-        name = "amg" if size > (60_000 if planar else 8_000) * factor else "scipy"
     if name == "scipy":
         return SuperLU()
+    direct: Any = None
+    if name == "auto":
+        if has_cholmod:
+            most = np.inf if not (scalar or coarse) else 400_000 if planar else 150_000
+        else:
+            most = (60_000 if planar else 8_000) * (3 if coarse else 1 if scalar else 8)
+        direct = None if size > most else Cholmod() if has_cholmod else SuperLU()
+        is_large = size > (20_000 if has_cholmod else 8_000)
+        if direct and (planar or not (is_large and (scalar or coarse))):
+            return direct
     from rbcli.solvers.multigrid import Multigrid
 
-    return Multigrid(reference, planar, coarse, border)
+    return Multigrid(reference, planar, coarse, border, direct)
 
 
 @dataclass
@@ -89,6 +94,11 @@ class Solver:
             rest = np.delete(np.arange(inner_product.shape[0]), border)
             core = inner_product[rest][:, rest]
         self.method = choose_method(core, name, scalar, coarse, border)
+        if fallback := getattr(self.method, "fallback", None):
+            self._riesz = self.method.factorise(inner_product)
+            if not self._riesz.converges_quickly():
+                self.method = fallback
+                del self._riesz
         self.exact = self.method.name != "amg"
         # SuperLU is slow to factorise, but the fastest by far on several right-hand sides.
         size = core.shape[0]

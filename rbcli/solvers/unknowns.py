@@ -13,7 +13,7 @@ import numpy as np
 from rbcli.arrays import Array, Indices, Sparse
 from rbcli.kernel.sweeps import Operand
 from rbcli.solvers.coarse import Coarse
-from rbcli.solvers.lanes import available_sweeps
+from rbcli.solvers.lanes import available_sweeps, multiply
 
 if TYPE_CHECKING:
     from rbcli.solvers.solver import Solver
@@ -95,6 +95,12 @@ class Unknowns:
             csr_matrix((np.ones(len(members)), (members, slots[self.parts[members]])), shape),
         )
 
+    @cached_property
+    def _maps(self) -> tuple[Operand, Operand]:
+        """T^T, and the part of T for the constants."""
+        variations, constants = self._columns
+        return Operand((variations + constants).T), Operand(constants)
+
     def extend(self, rows: Array, constants: bool = True) -> Array:
         """Return T x for each row, with or without the `constants` of the floating parts."""
         fields = np.zeros((len(rows), self.dofs))
@@ -102,7 +108,7 @@ class Unknowns:
         if len(self.pins):
             fields[:, self.pins] = 0
             if constants:
-                fields += rows @ self._columns[1].T
+                fields += multiply(self._maps[1], rows)
         return fields
 
     def coordinates(self, fields: Array) -> Array:
@@ -116,7 +122,7 @@ class Unknowns:
         """Return T^T f for each row."""
         if not len(self.pins):
             return functionals.take(self.free, axis=1)
-        return np.ascontiguousarray(functionals @ sum(self._columns))
+        return multiply(self._maps[0], functionals)
 
     def functionals_of(self, rows: Array) -> Array:
         """Return X T x for each row, on all degrees of freedom."""

@@ -53,7 +53,8 @@ class TrunkCandidates:
         self.history: dict[int, float] = {}
         self._last: tuple[int, float] | None = None
         self.inexact = inexact and tolerance > 0 and InexactStep.serves(reducer)
-        self._start()
+        if not reducer.size:
+            self._start()
 
     @property
     def size(self) -> int:
@@ -62,11 +63,18 @@ class TrunkCandidates:
     def _start(self) -> None:
         """Add the first snapshot, which is at the reference unless that has almost no load."""
         residual, training = self.reducer.residual, self.training
-        loads = residual.norm(multipliers(training, training.dirichlet))
+        factors = multipliers(training, training.dirichlet)
+        loads = residual.norm(factors)
         first = int(np.argmax(loads >= 1e-3 * loads.max()))
         rounding = residual.rounding(training, training.dirichlet)[first]
         if loads[first] > 10 * rounding or self.reducer.lifted.is_costly:
-            self._add(first, None)
+            is_reference = np.array_equal(training.operator[first], self.reducer.reference)
+            if self.inexact and is_reference and self.reducer.lifted.space.symmetric:
+                # The operator is X here, so the snapshot is the load's representer.
+                self.truth_solves += 1
+                self.reducer.extend(self.reducer.representers_of(factors[[first]]))
+            else:
+                self._add(first, None)
         self.reducer.ensure_not_empty()
 
     def _add(self, sample: int, guess: Array | None) -> bool:
@@ -178,9 +186,10 @@ class TrunkCandidates:
         size, system = self.size, self.reducer.system
         if not self.tolerance or not _TREND + 2 * len(system.load) <= size <= self.limit / 2:
             return None
-        half = min(self.history, key=lambda earlier: abs(earlier - size // 2))
+        middle = (min(self.history) + size) // 2
+        half = min(self.history, key=lambda earlier: abs(earlier - middle))
         now, then = self.history[size], self.history[half]
-        if min(now, then) <= 0 or self.aim < self.tolerance:
+        if min(now, then) <= 0 or self.aim < self.tolerance or size - half < _TREND / 3:
             return None
-        reached = now * min(1, now / then) ** ((1.5 * self.limit - size) / max(size - half, 1))
+        reached = now * min(1, now / then) ** ((1.5 * self.limit - size) / (size - half))
         return Stop.SLOW if reached > self.tolerance else None
