@@ -6,21 +6,25 @@ many loads, as it has with a power map.
 """
 
 from contextlib import suppress
-from dataclasses import dataclass, field, replace
+from copy import copy
+from dataclasses import dataclass, field, fields, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from rbcli.arrays import Array
+from rbcli.bounds.certificate import Certificate
 from rbcli.bounds.coercive import CoerciveEstimator
-from rbcli.bounds.residual import Residual
+from rbcli.bounds.residual import Abridged, Residual, multipliers
+from rbcli.bounds.state import State
 from rbcli.online.reduced import ReducedModel
-from rbcli.parameters.variables import Columns, take
+from rbcli.parameters.variables import Columns, stream, take
 from rbcli.system.reduced import ReducedBlocks, norms
 
-_ROUNDING = 1e-14  # of the terms that a response is summed from
+_ROUNDING = 1e-13  # of the terms that a response is summed from
 _WORTHWHILE = 32  # queries, which take about as long to solve one by one as the responses do
-_NEGLIGIBLE = 1e-5  # of the largest singular value of the residuals: smaller ones are only bounded
+_FIRST_RANK = 64
+_NEGLIGIBLE = 1e-4  # the share of a load's residual that is bounded, and not summed with its sign
 
 
 class Responses(NamedTuple):
@@ -28,10 +32,9 @@ class Responses(NamedTuple):
 
     Those are the first functionals of a `Residual`. `solutions` holds the Galerkin coefficients for
     each of them, and `residuals` the coordinates of its residual in an orthonormal basis. `lost`
-    is what rounding may add to the norm of each. `inverse` is that of the reduced operator.
+    is what rounding may add to the norm of each.
     """
 
-    inverse: Array
     solutions: Array
     residuals: Array
     lost: Array
@@ -40,51 +43,66 @@ class Responses(NamedTuple):
 def responses(system: ReducedBlocks, residual: Residual, theta: Array) -> Responses:
     """Solve for every load with the operator whose weights (blocks,) are `theta`."""
     loads = np.vstack([system.load, system.lifting.reshape(-1, system.size)])
-    inverse = np.linalg.inv(system.matrix(theta)).T
+    solutions = np.ascontiguousarray(np.linalg.solve(system.matrix(theta), loads.T).T)
     of_loads, of_trunk = np.split(residual.representers, [len(loads)])
     of_trunk = of_trunk.reshape(system.size, len(theta), -1)
-    solutions = loads @ inverse
-    sizes = np.abs(loads) @ (np.abs(inverse) @ (norms(of_trunk) @ np.abs(theta)))
-    residuals = of_loads - solutions @ (theta @ of_trunk)
-    return Responses(inverse, solutions, residuals, _ROUNDING * sizes)
+    sizes = np.abs(solutions) @ (norms(of_trunk) @ np.abs(theta))
+    return Responses(solutions, of_loads - solutions @ (theta @ of_trunk), _ROUNDING * sizes)
 
 
-@dataclass
-class _InvertedBlocks(ReducedBlocks):
-    """Blocks that are asked to solve with one operator only, whose inverse they hold."""
-
-    inverted: Array = field(kw_only=True)
+class _SolvedBlocks(ReducedBlocks):
+    """Blocks whose loads are already multiplied by the operator's inverse."""
 
     def solve(self, theta: Array, rhs: Array) -> Array:
-        return rhs @ self.inverted
+        return rhs
 
 
 @dataclass
 class _SuperposedEstimator(CoerciveEstimator):
-    """An estimator for the Galerkin solutions with one operator, from the loads' own residuals."""
+    """The estimator for solutions of `_SolvedBlocks`, which takes each load's own residual."""
 
     of_loads: Residual = field(kw_only=True)
 
+    def certify(self, state: State) -> Certificate:
+        state = copy(state)
+        state.multipliers = multipliers(state.weights, state.weights.dirichlet)
+        return super().certify(state)
+
     def norm(self, factors: Array) -> Array:
-        return self.of_loads.norm(factors[:, : len(self.of_loads.representers)])
+        return self.of_loads.norm(factors)
+
+    def _from_load(self, state: State, certificate: Certificate) -> Array:
+        """The right-hand side is no longer the load, so it limits nothing."""
+        return np.zeros(len(state.rhs))
 
 
 def at_operator(model: ReducedModel, theta: Array) -> ReducedModel:
     """Return a faster model that is valid only for Galerkin solutions with the weights `theta`."""
-    inverse, _, residuals, lost = responses(model.system, model.estimator, theta)
-    sizes = norms(residuals)
-    scaled = residuals / np.where(sizes > 0, sizes, 1)[:, None]
-    squares, directions = np.linalg.eigh(scaled.T @ scaled)
-    directions = directions[:, squares >= _NEGLIGIBLE**2 * squares.max(initial=0)]
-    kept = residuals @ directions
-    lost += norms(residuals - kept @ directions.T)
+    system = model.system
+    solutions, residuals, lost = responses(system, model.estimator, theta)
+    of_loads, of_liftings = np.split(solutions, [len(system.load)])
+    short = _shortened(residuals, lost + model.estimator.slack[: len(lost)])
+    residual = Residual(short.representers, 0 * lost, lost=lost + short.lost)
+    members = {own.name: getattr(model.estimator, own.name) for own in fields(model.estimator)}
     return replace(
         model,
-        system=_InvertedBlocks(**_fields(model.system), inverted=inverse),
-        estimator=_SuperposedEstimator(
-            **_fields(model.estimator), of_loads=Residual(kept, 0 * lost, lost=lost)
-        ),
+        system=_SolvedBlocks(system.operator, of_loads, of_liftings.reshape(system.lifting.shape)),
+        estimator=_SuperposedEstimator(**members, of_loads=residual),
     )
+
+
+def _shortened(residuals: Array, noise: Array) -> Abridged:
+    """Project the rows on a few random mixtures of them, if that loses little beyond `noise`."""
+    sizes, rng, rank = norms(residuals), stream(0, "responses"), _FIRST_RANK
+    while 2 * rank < residuals.shape[1]:
+        mixtures = rng.standard_normal((rank, len(residuals))) / (sizes + noise).clip(1e-300)
+        directions = np.linalg.qr((mixtures @ residuals).T)[0]
+        kept = residuals @ directions
+        lost = norms(residuals - kept @ directions.T)
+        if (lost <= _NEGLIGIBLE * sizes + 10 * noise).all():
+            return Abridged(kept, lost)
+        rank *= 2
+    return Abridged(residuals, 0 * sizes)
 
 
 class Superposer:
@@ -92,7 +110,7 @@ class Superposer:
 
     def __init__(self, model: ReducedModel) -> None:
         self._model, self._parameters = model, model.expansion.operator_parameters
-        self._serves = bool(model.expansion.power_maps) and not model.expansion.needs_mesh
+        self._serves = model.expansion.tile_count > 1 and not model.expansion.needs_mesh
         self._latest: tuple[list[float], int, ReducedModel | None] = [], 0, None
 
     def model_for(self, values: Columns, count: int) -> ReducedModel | None:
@@ -107,7 +125,3 @@ class Superposer:
                 model = at_operator(self._model, theta)
         self._latest = key, asked, model
         return model
-
-
-def _fields(record: ReducedBlocks | CoerciveEstimator) -> dict:
-    return {name: getattr(record, name) for name in record.__dataclass_fields__}
