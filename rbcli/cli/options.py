@@ -50,6 +50,9 @@ MaxError = Annotated[
 Model = Annotated[str | None, option("A model as eval names it; by default the first.", "NAME")]
 History = Annotated[Path | None, option("In time: a table of the loads over time.", "FILE")]
 Step = Annotated[float | None, option("In time: the length of a step.", "DT")]
+Powers = Annotated[
+    list[str] | None, option("The watts of a power map; repeat for each map.", "NAME=FILE")
+]
 Assignments = Annotated[
     list[str] | None,
     option("A parameter or data variable; repeat for each.", "NAME=VALUE", "--set"),

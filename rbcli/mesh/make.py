@@ -13,6 +13,7 @@ from rbcli.mesh.gmsh_session import GmshUnavailable
 from rbcli.mesh.graded_grid import add_layer_faces, mesh_cuboids
 from rbcli.mesh.guides import Guide, Sizing, default_size, sized_shapes
 from rbcli.mesh.pinches import pinch_notices
+from rbcli.mesh.power_maps import box_along_lines, tile_guides
 from rbcli.mesh.read import GEOMETRY_SUFFIXES, read_mesh
 from rbcli.mesh.rounds import bend_rounds
 from rbcli.mesh.simplex import Mesh
@@ -55,16 +56,15 @@ def mesh_of(
     mesh = make(reporter=(said := KeptNotices(SILENT)))
     if table.can_be_guided and not any(FALLBACK in text for text in said.texts):
         cell = size or table.size or default_size(mesh.points)
-        if guides := guides_of(problem, mesh) + (small_places(problem, mesh, cell) * is_free):
+        if guides := tile_guides(problem, mesh, folder) + (
+            small_places(problem, mesh, cell) * is_free
+        ):
             return make(reporter=reporter, guides=guides)
+    if table.nodes and (guides := tile_guides(problem, mesh, folder)):
+        return box_along_lines(mesh, guides)
     for text in said.texts:
         reporter.notice(text)
     return mesh
-
-
-def guides_of(problem: Problem, mesh: Mesh) -> list[Guide]:
-    """Return the lines that a problem wants its mesh to follow, given a first mesh of its part."""
-    return []
 
 
 def make_mesh(

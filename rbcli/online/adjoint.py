@@ -59,7 +59,8 @@ def _through_solve(model: ReducedModel, state: State, seeds: Seeds) -> Array:
         for slope, trial in zip(slopes, term.trials, strict=True):
             by_dirichlet = by_dirichlet - (tested * slope) @ trial[:liftings].T
         seeds.parameters = seeds.parameters - _by_parameters(model, term, state, tested)
-    by_load = seeds.load + adjoint @ system.load.T
+    of_terms = len(system.load) - model.expansion.tile_count  # No parameter changes the watts.
+    by_load = seeds.load[:, :of_terms] + adjoint @ system.load[:of_terms].T
     return np.column_stack([by_operator, by_load, by_dirichlet, seeds.output, seeds.offset])
 
 

@@ -1,6 +1,6 @@
 """Answer one batch of queries: coefficients, refinement, bounds and outputs."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from enum import IntEnum
 
 import numpy as np
@@ -51,6 +51,7 @@ class QueryOptions:
     tol: float | None = None
     strict: bool = False
     outputs: bool = True
+    insists_on_network: bool = field(default=False, kw_only=True)  # even where Galerkin is faster
 
 
 @dataclass

@@ -18,6 +18,7 @@ from rbcli.outputs.nonlinear_flow import NonlinearFlowOutput
 from rbcli.outputs.output import Context, Output, Outputs
 from rbcli.outputs.point import MovingPointOutput
 from rbcli.outputs.record import OutputRecord
+from rbcli.outputs.tiles import TileReadings
 from rbcli.physics.elasticity.stress import Stress, StressOutput
 from rbcli.store.codec import Lazy
 
@@ -52,7 +53,8 @@ class Functionals:
     `compliance` is t for the functional t F. Otherwise it is 0.
 
     `duals` and `peaks` have an entry for each output. A model of format 1 has neither. In a pure
-    Neumann problem, `means` (liftings + N,) holds the mean of each basis vector.
+    Neumann problem, `means` (liftings + N,) holds the mean of each basis vector. `tiles` reads
+    the temperatures on the power maps, if there are any.
     """
 
     outputs: list[OutputRecord]
@@ -64,6 +66,7 @@ class Functionals:
     duals: list[Dual | None] | None = None
     peaks: list[Extremum | None] = field(default_factory=list)
     means: Array | None = None
+    tiles: TileReadings | None = None
 
     @property
     def searched_cells(self) -> int:

@@ -1,5 +1,6 @@
 """Send checked queries to the kernel where it serves, and the rest to NumPy in batches."""
 
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -10,6 +11,7 @@ from rbcli.kernel.library import chosen_path
 from rbcli.online.batch import Batch, QueryOptions, solve
 from rbcli.online.bundle import Bundle
 from rbcli.online.compiled.programs import Kernel, QueryResults
+from rbcli.online.responses import Superposer
 from rbcli.parameters.variables import Columns, batches, take
 from rbcli.system.inputs import Input
 
@@ -18,7 +20,7 @@ class QuerySolver:
     """Answers the steady queries of one bundle."""
 
     def __init__(self, bundle: Bundle) -> None:
-        self._bundle = bundle
+        self._bundle, self._superposer = bundle, Superposer(bundle.model)
 
     @cached_property
     def kernel(self) -> Kernel:
@@ -30,6 +32,10 @@ class QuerySolver:
         """NumPy answers again any query that the kernel finds out of range or uncertified."""
         count, answers = len(inside), None
         needs_proof = options.strict and self._bundle.model.expansion.interpolates
+        may_superpose = not (needs_proof or options.insists_on_network)
+        if may_superpose and (model := self._superposer.model_for(values, count)):
+            bundle = replace(self._bundle, model=model, branch=None)
+            return QuerySolver(bundle)._in_numpy(values, inside, given, np.arange(count), options)
         if given.columns is not None and not needs_proof:
             answers = self.kernel.many(values, count, options, given.columns)
         if not answers:

@@ -7,6 +7,7 @@ from rbcli.expressions.evaluate import compiled
 from rbcli.expressions.tree import ZERO, Expr
 from rbcli.fem.locate import Locator
 from rbcli.fem.quadrature_operator import QuadratureOperator
+from rbcli.parameters.power_maps import POWERS
 from rbcli.parameters.variables import Columns, batches, take
 from rbcli.store.codec import Lazy
 from rbcli.system.expansion import Weights
@@ -18,15 +19,20 @@ class Supply:
     """The part of a flow that does not depend on u.
 
     It is the formula `affine`, plus the integrals of the `densities`, which have no closed form.
-    Each density is integrated by its quadrature operator, for every query.
+    Each density is integrated by its quadrature operator, for every query. `of_tiles` is what one
+    watt in each tile of the power maps adds.
     """
 
     affine: Expr = ZERO
     densities: list[Expr] = field(default_factory=list)
     quadratures: list[QuadratureOperator] = field(default_factory=list)
+    of_tiles: Array | None = None
 
     def evaluate(self, mapping: list[Expr], values: Columns, count: int) -> Array:
+        watts = (values := dict(values)).pop(POWERS, None)
         total = compiled(self.affine).columns(values, count)[:, 0]
+        if watts is not None and self.of_tiles is not None:
+            total = total + (watts @ self.of_tiles[:, None])[:, 0]
         for density, quadrature in zip(self.densities, self.quadratures, strict=True):
             for rows in batches(count, 200_000 / len(quadrature.weights)):
                 fields = quadrature.fields([density], mapping, take(values, rows), len(total[rows]))

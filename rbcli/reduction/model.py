@@ -1,8 +1,10 @@
 """From the trunks as they stand to the model that answers queries."""
 
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
+from scipy.sparse import csr_matrix
 
 from rbcli.arrays import Array, Indices
 from rbcli.bounds.coercive import CoerciveEstimator
@@ -11,6 +13,7 @@ from rbcli.bounds.full_order import FullSystem
 from rbcli.online.functionals import Extremum, Functionals
 from rbcli.online.reduced import ReducedModel, Surrogate
 from rbcli.outputs.record import OutputRecord
+from rbcli.outputs.tiles import TileReadings
 from rbcli.parameters.variables import batches
 from rbcli.reduction.coercivity import build_coercivity
 from rbcli.reduction.reducer import Reducer
@@ -103,6 +106,20 @@ class ModelBuilder:
         projected = functional.output.project(self.lifted.space.centred(basis))
         return Extremum.of(projected, self._embedding_constants[name])
 
+    def _tile_readings(self, basis: Array) -> TileReadings | None:
+        """A tile's mean is its own load as a functional, so the residual's data hold its norm."""
+        system, residual = self.lifted.system, self.primal.residual
+        if not (count := system.expansion.tile_count):
+            return None
+        rows, nodes = slice(len(system.loads) - count, len(system.loads)), system.heated_nodes
+        norms = np.linalg.norm(residual.representers[rows], axis=1) + residual.slack[rows]
+        sampler = np.ascontiguousarray(basis @ csr_matrix(system.loads[rows]).T)
+        return TileReadings(sampler, norms, Lazy.of(nodes), self._tile_constants)
+
+    @cached_property
+    def _tile_constants(self) -> list[float]:
+        return [self._at_nodes(nodes) for nodes in self.lifted.system.heated_nodes]
+
     def needs_dual(self, output: OutputRecord) -> bool:
         """A compliant output has u for a dual, and a roaming point has none that is small."""
         if not self._functionals.dual_norms[output.rows].any():
@@ -129,6 +146,7 @@ class ModelBuilder:
             peaks = [self._extremum(output.name, basis()) for output in functionals.outputs]
             means = None if lifted.space.mean is None else basis() @ lifted.space.mean
             functionals = replace(functionals, values=values, duals=duals, peaks=peaks, means=means)
+            functionals.tiles = self._tile_readings(basis())
         model = ReducedModel(
             lifted.system.expansion, primal.system, estimator, functionals, self.nonlinear
         )

@@ -1,12 +1,13 @@
 """Training queries: parameters, and in Case II the modal coordinates of data."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from rbcli.arrays import Array, Rows
 from rbcli.online.batch import Batch, assembled
 from rbcli.online.reduced import Surrogate
+from rbcli.parameters.power_maps import PowerMap, draw_powers
 from rbcli.parameters.time_interval import RATE
 from rbcli.parameters.variables import Columns, Variable, batches, draw, likely, take
 from rbcli.system.expansion import Expansion, Weights
@@ -55,6 +56,7 @@ class Sampler:
     family: Queries | None = None
     tied: bool = False
     surrogate: Surrogate | None = None
+    power_maps: list[PowerMap] = field(default_factory=list, kw_only=True)
 
     def draw(self, count: int, rng: np.random.Generator, uniform: bool = False) -> Queries:
         """Uniformly, as the paper does; or by each parameter's scale, corners included.
@@ -70,6 +72,7 @@ class Sampler:
             else likely(self.parameters, count, rng)
         )
         if not self.family:
+            values |= draw_powers(self.power_maps, count, rng)
             datum = rng.random(count) if RATE in values else None
             return self._with_assembled(Queries(count, values, datum=datum))
         rounds = range(count // self.family.count + 1)

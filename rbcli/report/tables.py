@@ -84,7 +84,7 @@ def _listing(title: str, rows: list[Summary]) -> list[ReportTable]:
 
 def _mesh(summary: Summary) -> list[ReportTable]:
     """Tabulate the mesh's summary without its notices, which were shown when they arose."""
-    lists = ("regions", "boundaries", "contacts", "random_fields")
+    lists = ("regions", "boundaries", "contacts", "power_maps", "random_fields")
     if extent := summary.get("extent"):
         spans = (f"{axis} from {low:.4g} to {high:.4g}" for axis, (low, high) in _tidy(extent))
         summary = {**summary, "extent": ", ".join(spans)}

@@ -7,7 +7,9 @@ here, or whose fields differ, can be neither written nor read.
 RECORDS = {
     "Header": "kind fingerprint inputs settings defaults summary rbdo_version",
     "MeshContent": "problem_name problem_text source files mesh selections stacks matrices offset "
-    "order random_fields implied",
+    "order random_fields implied power_maps",
+    "PowerMap": "name rectangles shape low high blocks",
+    "TileReadings": "sampler norms nodes embedding_constants",
     "Mesh": "points cells cell_groups facet_groups file_nodes file_node_count point_groups "
     "line_groups bulges gaps",
     "Group": "name number members",
@@ -27,7 +29,7 @@ RECORDS = {
     "TrunkContent": "model basis decay labels",
     "ReducedModel": "expansion system estimator functionals nonlinear",
     "Expansion": "parameters terms mapping offset assembled clock=interval nonlinear "
-    "laws=nonlinearities",
+    "laws=nonlinearities power_maps",
     "Variable": "name low high reference log distribution",
     "Term": "role factor interpolant",
     "TimeInterval": "end step name initial",
@@ -38,12 +40,13 @@ RECORDS = {
     "Coercivity": "singles references idle idle_signs anchored subsets shares defects margin "
     "symmetric",
     "AnchoredGroup": "blocks frames middles radii spans floor",
-    "Functionals": "outputs values totals dual_norms boundary_sums compliance duals peaks means",
+    "Functionals": "outputs values totals dual_norms boundary_sums compliance duals peaks means "
+    "tiles",
     "OutputRecord": "name start stop first_weight mean interpolant locator interpolants supply "
     "nonlinear peak formula",
     "Locator": "target nodes points cells neighbours parameters landmarks starts element",
     "NonlinearFlow": "terms on_mesh sensitivity embedding_constant loads images gram",
-    "Supply": "affine densities stencils=quadratures",
+    "Supply": "affine densities stencils=quadratures of_tiles",
     "QuadratureOperator": "kind vertices sampler weights test element",
     "Dual": "system residual tested basis",
     "Residual": "residual=representers slack eim lost remainder",

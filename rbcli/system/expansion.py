@@ -13,6 +13,7 @@ from rbcli.expressions.jumps import jumps
 from rbcli.expressions.tree import ZERO, Expr
 from rbcli.fem.elements import LINEAR, Element
 from rbcli.fem.operators import FieldKind, pull_back
+from rbcli.parameters.power_maps import POWERS, PowerMap
 from rbcli.parameters.time_interval import RATE, TimeInterval
 from rbcli.parameters.variables import Columns, Variable, take
 
@@ -154,7 +155,8 @@ class Expansion:
     The terms are those of u less `offset`. `assembled` names the loads that have no term, because
     they cannot be interpolated: each query assembles them. With an `interval`, the last parameters
     are its variables. `nonlinear` names the terms in u, which are always interpolated, and
-    `nonlinearities` are their formulas.
+    `nonlinearities` are their formulas. The tiles of the `power_maps` are the last loads. They have
+    no terms, since their weights are the watts that a query gives.
     """
 
     parameters: list[Variable]
@@ -165,6 +167,11 @@ class Expansion:
     interval: TimeInterval | None = None
     nonlinear: list[str] = field(default_factory=list)
     nonlinearities: list[Expr] = field(default_factory=list)
+    power_maps: list[PowerMap] = field(default_factory=list, kw_only=True)
+
+    @cached_property
+    def tile_count(self) -> int:
+        return sum(power_map.size for power_map in self.power_maps)
 
     @cached_property
     def factors(self) -> CompiledFormulas:
@@ -299,7 +306,17 @@ class Expansion:
             table, errors = np.hstack(parts), np.column_stack(estimates)
         operator, load, dirichlet, output = (table[:, columns] for columns in self.columns)
         inside = np.ones(count, bool) if inside is None else inside
-        return Weights(values, operator, load, dirichlet, output, errors, inside, offset, none)
+        weights = Weights(values, operator, load, dirichlet, output, errors, inside, offset, none)
+        if not self.power_maps:
+            return weights
+        return self.with_powers(weights, values.get(POWERS, np.zeros((1, self.tile_count))))
+
+    def with_powers(self, weights: Weights, watts: Array) -> Weights:
+        """Return the weights with these `watts` (1 or queries, tiles) in the power maps' tiles."""
+        of_terms = self.columns[1].stop - self.columns[1].start
+        watts = np.broadcast_to(watts, (len(weights), self.tile_count))
+        load = np.concatenate([weights.load[:, :of_terms], watts], axis=1)
+        return replace(weights, values=weights.values | {POWERS: watts}, load=load)
 
     def mass_weights(self, values: Columns) -> Weights:
         """The weights of the mass matrix M, and of the outputs' terms in du/dt, for one query.

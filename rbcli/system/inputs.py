@@ -1,4 +1,4 @@
-"""How queries supply the right-hand side B q: by parameters, or by coordinates of modes."""
+"""How queries supply the right-hand side B q: by parameters, coordinates of modes, or watts."""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -7,7 +7,7 @@ import numpy as np
 
 from rbcli.arrays import Array, Rows
 from rbcli.parameters.variables import Columns
-from rbcli.system.expansion import Weights
+from rbcli.system.expansion import Expansion, Weights
 
 NO_COLUMNS = np.zeros((1, 0))
 
@@ -57,3 +57,15 @@ class ModalInput(Input):
         modal = modal[rows] if len(modal) > 1 else modal[np.zeros(len(weights), int)]
         load, dirichlet = modal[:, : self._sources], modal[:, self._sources :]
         return Supplied(replace(weights, load=load, dirichlet=dirichlet), modal, modal[:, :0])
+
+
+class PowerInput(Input):
+    """The `watts` (1 or queries, tiles) of all power maps, whose tiles are the last loads."""
+
+    def __init__(self, expansion: Expansion, watts: Array) -> None:
+        self.columns, self.arrays, self._expansion = watts, {"powers": watts}, expansion
+
+    def supply(self, weights: Weights, rows: Rows) -> Supplied:
+        watts = self.arrays["powers"]
+        weights = self._expansion.with_powers(weights, watts[rows] if len(watts) > 1 else watts)
+        return super().supply(weights, rows)

@@ -113,6 +113,7 @@ class AffineSystem:
     (functionals, dofs). `reference_norms` holds the matrix B of each interpolated term's EimShare.
     `sampled` makes the true terms behind the interpolated and the assembled ones. `extrema` holds
     the outputs that are not linear in u, and `embedding` bounds nodal values at some dofs.
+    `heated_nodes` holds the nodes of each power map's face or region.
     `nonlinear_flows` holds the `nonlinear_shares` of each flow in which a nonlinear term counts.
     """
 
@@ -129,6 +130,7 @@ class AffineSystem:
     extrema: dict[str, "OutputFunctional"] = field(default_factory=dict)
     embedding: Callable[[Indices], NodalEmbedding] | None = None
     nonlinear: MeshNonlinearTerms = field(default_factory=MeshNonlinearTerms)
+    heated_nodes: list[Indices] = field(default_factory=list)
     nonlinear_flows: dict[str, list[Array]] = field(default_factory=dict)
 
 

@@ -8,6 +8,7 @@ from rbcli.mesh.select import Selections
 from rbcli.mesh.simplex import Mesh
 from rbcli.online.branch import Branch
 from rbcli.online.reduced import ReducedModel
+from rbcli.parameters.power_maps import PowerMap
 from rbcli.reduction.bases.pod import Labels
 from rbcli.reduction.loop import Decay
 from rbcli.reduction.samples import Queries
@@ -24,6 +25,7 @@ class MeshContent:
     user's representative fields, in the order of `Problem.stacks`. `offset` is as in
     Discretisation. `order` is the elements', where `mesh --tol` has chosen it.
     `random_fields` holds the formula of each [random_field], whose modes depend on the mesh.
+    `power_maps` holds the tiles as they lie on the mesh.
     `implied` is `Source.implied` as JSON.
     """
 
@@ -38,6 +40,7 @@ class MeshContent:
     offset: Expr | None = None
     order: int | None = None
     random_fields: dict[str, Expr] = field(default_factory=dict)
+    power_maps: list[PowerMap] = field(default_factory=list)
     implied: str = "{}"
 
 

@@ -127,12 +127,14 @@ class Workspace:
         """The problem, with the stages' tables as they are now: editing those needs no new mesh."""
         source, change = self._live
         if source and not change:
-            return at_order(source.problem.with_fields(self.setup.random_fields), self.setup.order)
-        text, implied = self.setup.problem_text, self.setup.implied
-        stored = self.artifact("mesh").guard(
-            lambda: read_problem(merged(json.loads(implied), tomllib.loads(text)))
-        )
-        return at_order(stored.with_fields(self.setup.random_fields), self.setup.order)
+            problem = source.problem
+        else:
+            text, implied = self.setup.problem_text, self.setup.implied
+            problem = self.artifact("mesh").guard(
+                lambda: read_problem(merged(json.loads(implied), tomllib.loads(text)))
+            )
+        problem = problem.with_fields(self.setup.random_fields)
+        return at_order(problem.with_power_maps(self.setup.power_maps), self.setup.order)
 
     @property
     def problem_folder(self) -> Path | None:

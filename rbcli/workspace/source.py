@@ -94,6 +94,7 @@ class Source:
             members = member_files(self.path.parent / document.state_space.file).values()
             names += [os.path.relpath(member, self.path.parent) for member in members]
         names += [table.vector for table in document.output.values() if table.vector]
+        names += [table.floorplan for table in document.power_map.values() if table.floorplan]
         names += [stack.path for stack in self.problem.stacks.values()]
         names += [v.file.path for v in self.problem.vector_fields.values() if v.file]
         if document.mesh and document.mesh.file:

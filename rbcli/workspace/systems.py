@@ -70,6 +70,6 @@ def solver(workspace: Workspace, space: Unknowns, name: str) -> Solver:
 
 def sampler(workspace: Workspace) -> Sampler:
     if "modes" not in needs(workspace):
-        return Sampler(workspace.problem.parameters)
+        return Sampler(workspace.problem.parameters, power_maps=workspace.problem.power_maps)
     modes = workspace.current("modes").read(ModesContent)
     return Sampler(workspace.problem.parameters, modes.family, modes.tied)

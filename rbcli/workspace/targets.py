@@ -18,7 +18,7 @@ from rbcli.online.model import open_bundle
 from rbcli.progress import SILENT
 from rbcli.workspace.artifact_names import ARTIFACTS
 
-_FILE_KEYS = ("file", "fields", "vector")  # the keys of a problem file that name other files
+_FILE_KEYS = ("file", "fields", "vector", "floorplan")  # the keys that name other files
 
 
 def check_results(targets: list[Target], inputs: Iterable[Path]) -> None:

@@ -19,6 +19,7 @@ from rbcli.system.inputs import NO_COLUMNS
 _NUMBERS = frozenset([float, int, np.float64])
 _SEARCHED = 20_000  # cells times queries, beyond which NumPy's walk beats the kernel's search
 _SMALL_SEARCH = 300  # cells that the kernel always searches faster
+_SMALL_TRUNK = 128  # Beyond this size, BLAS multiplies the dense blocks of a power map faster.
 
 
 @dataclass
@@ -60,6 +61,7 @@ class Kernel:
         self._liftings, self._size = len(model.system.lifting), model.system.size
         self._codes = [np.array([method], np.uint8) for method in Method]
         self._estimated = model.expansion.interpolates
+        self._has_tiles = bool(model.expansion.power_maps)
 
     def runner(self, method: Method) -> Runner | None:
         if method not in self._runners and isinstance(self.path, VectorPath):
@@ -114,6 +116,7 @@ class Kernel:
         """Answer a batch. `columns` are those of its Input."""
         first, *later = methods(self._bundle, options)
         is_slower = self._searched > _SMALL_SEARCH and self._searched * count > _SEARCHED
+        is_slower |= self._has_tiles and self._size > _SMALL_TRUNK
         if is_slower or not (runner := self.runner(first)):
             return None
         codes = np.full(count, first, np.uint8)

@@ -15,7 +15,7 @@ from rbcli.online.bundle import Bundle
 from rbcli.online.compiled.traceable import with_traced_blocks
 from rbcli.parameters.queries import inside_ranges
 from rbcli.system.expansion import Weights
-from rbcli.system.inputs import ModalInput
+from rbcli.system.inputs import ModalInput, PowerInput
 from rbcli.system.solve import solve
 
 # The parts of a ReducedModel that a trace is known to use. A model with another is left to NumPy.
@@ -28,7 +28,7 @@ class Unserved(Exception):
 
 @dataclass
 class Trace:
-    """The symbolic answer. The inputs are the parameters, then any modal coordinates."""
+    """The symbolic answer. The inputs are the parameters, then any modal coordinates or watts."""
 
     weights: Weights
     result: BatchResult
@@ -76,12 +76,15 @@ def _trace(bundle: Bundle, method: Method) -> Trace:
     model, parameters = bundle.model, bundle.model.expansion.parameters
     sources = len(model.system.load)
     count = len(parameters) + (sources + len(model.system.lifting) if bundle.family else 0)
-    inputs = Traced.inputs(count)
+    inputs = Traced.inputs(count + model.expansion.tile_count)
     values = inputs.named([parameter.name for parameter in parameters])
     weights = model.expansion.weights(values, 1, inside_ranges(parameters, values, 1))
     if bundle.family:
         modal = ModalInput(inputs[:, len(parameters) :], sources)
         weights = modal.supply(weights, slice(1)).weights
+    if model.expansion.power_maps:
+        watts = PowerInput(model.expansion, inputs[:, len(parameters) :])
+        weights = watts.supply(weights, slice(1)).weights
     system = model.at(weights)
     if method is Method.GALERKIN or not bundle.branch:
         x = solve(system)

@@ -45,7 +45,9 @@ class WorstCaseSearch:
 
     def draw(self, count: int) -> Queries:
         queries = self.sampler.draw(count, self.rng)
-        return queries if self.sampler.tied else replace(queries, values=self._fresh(count))
+        if self.sampler.tied:
+            return queries
+        return replace(queries, values=queries.values | self._fresh(count))
 
     def _fresh(self, count: int) -> Columns:
         """Draw each parameter linearly, by decades or at an end. Some queries have one load on."""
@@ -86,6 +88,8 @@ class WorstCaseSearch:
             winners = take(trial.values, gains.argmax(axis=1) + tries * np.arange(best.count))
             higher = gains.max(axis=1) > heights
             heights = np.where(higher, gains.max(axis=1), heights)
-            values = {n: np.where(higher, winners[n], old) for n, old in best.values.items()}
-            best = replace(best, values=values)
+            values = {
+                p.name: np.where(higher, winners[p.name], best.values[p.name]) for p in parameters
+            }
+            best = replace(best, values=best.values | values)
         return best.weights(self.expansion)
