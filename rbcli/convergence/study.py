@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from rbcli.convergence.infinite import infinite_outputs
 from rbcli.convergence.loads import Superposition, superposition
 from rbcli.convergence.singular import SLOW, Tail, hidden_peak, tails
 from rbcli.convergence.sites import leading_sites
+from rbcli.convergence.stable_samples import StableSamples
 from rbcli.evaluation.sizes import output_sizes
 from rbcli.mesh.positions import place
 from rbcli.online.error_regression import unit_sites
@@ -97,15 +99,18 @@ def study(
         count = min(count, 1 + _SAMPLES_A_VARIABLE * sum(v.high > v.low for v in loads.others))
     samples, readings = spread_samples(loads.others, count, seed), dict[int, list[Readings]]()
     free, numbers = sum(v.high > v.low for v in loads.others), _STORED / (count * len(loads.mixing))
+    stable = StableSamples(level, loads.others)
+    measure = partial(_measure, comparison, loads, numbers=numbers, readings=readings)
     for row in range(row_count(samples)):
-        _measure(comparison, loads, take(samples, [row]), numbers, readings)
+        for name, value in stable.measured(take(samples, [row]), measure).items():
+            samples[name][row] = value[0]
         advance(row + 1, "")
     errors, is_clear = _stacked(comparison, loads, readings)
     for _ in range(0 if is_count_given or count > 2**free else _SOUGHT):
         if (worse := _worse_corner(comparison, loads, samples, errors, is_clear)) is None:
             break
+        worse = stable.measured(worse, measure)
         samples = {name: np.r_[column, worse[name]] for name, column in samples.items()}
-        _measure(comparison, loads, worse, numbers, readings)
         errors, is_clear = _stacked(comparison, loads, readings)
     values, typical = _combined(loads.typical, samples), loads.typical_weights
     outputs = {j: _values(error.base, error.sign, typical) for j, error in errors.items()}

@@ -7,6 +7,8 @@ from rbcli.arrays import Array
 from rbcli.expressions.tree import Expr
 from rbcli.online.batch import Batch
 from rbcli.online.projection import Projected
+from rbcli.online.reduced import Surrogate
+from rbcli.online.steady_states import clear_of_runaway
 from rbcli.parameters.variables import Columns, Variable, draw, stream, take
 from rbcli.system.expansion import Expansion
 from rbcli.truth.discretisation import Discretisation
@@ -32,9 +34,11 @@ class CaseSource:
         data_variables: list[Variable],
         stacks: dict[str, Array],
         projection: Callable[[Array, Array], Projected] | None,
+        model: Surrogate | None = None,
     ) -> None:
         self.problem, self.expansion, self.projection = problem, expansion, projection
         self.variables, self.stacks = [*expansion.parameters, *data_variables], stacks
+        self.model = model
 
     def draws_differ(self) -> bool:
         """Whether the operator, the loads and the Dirichlet values share any variable."""
@@ -53,12 +57,18 @@ class CaseSource:
         return bool(loads & held or (loads | held) & {p.name for p in self.expansion.parameters})
 
     def draw(self, count: int, seed: int, independent: bool) -> list[_Sample]:
-        """Draw the samples of the operator, the loads and the Dirichlet values."""
+        """Draw the samples of the operator, the loads and the Dirichlet values.
+
+        Samples that the `model` finds past runaway, or close to it, are left out.
+        """
         rng = stream(seed, "independent test" if independent else "test")
         samples = [
             _Sample(draw(self.variables, count, rng, uniform=True), rng.random((count, 3)))
             for _ in range(3 if independent else 1)
         ]
+        if self.model and self.expansion.nonlinear:  # It has no data modes, and so one sample.
+            rows = clear_of_runaway(self.model, self.expansion.weights(samples[0].values, count))
+            samples = [_Sample(take(samples[0].values, rows), samples[0].picks[rows])]
         return samples if independent else samples * 3
 
     def cases(self, samples: list[_Sample], rows: slice) -> tuple[Cases, Batch]:

@@ -11,6 +11,7 @@ from rbcli.kernel.library import chosen_path
 from rbcli.online.batch import Batch, QueryOptions, solve
 from rbcli.online.bundle import Bundle
 from rbcli.online.compiled.programs import Kernel
+from rbcli.online.steady_states import clear_of_runaway
 from rbcli.parameters.variables import stream
 from rbcli.reduction.samples import Sampler
 
@@ -21,7 +22,9 @@ def verdict(surrogate: Bundle, sampler: Sampler, tolerance: float | None) -> dic
     """Compare bounds and speeds. The trunk's `tolerance` defaults to its largest relative bound."""
     model = surrogate.model
     count = 32 if model.expansion.needs_mesh else 256
-    batch = Batch(sampler.draw(2 * count, stream(0, "verdict"))[-count:].weights(model.expansion))
+    weights = sampler.draw(2 * count, stream(0, "verdict")).weights(model.expansion)
+    batch = Batch(weights[clear_of_runaway(surrogate, weights)[-count:]])
+    count = len(batch.weights)
     runs = [partial(solve, surrogate, batch, QueryOptions(network)) for network in (True, False)]
     bounds = [run().relative for run in runs]
     network, galerkin = (float(np.mean(bound)) for bound in bounds)
@@ -33,7 +36,12 @@ def verdict(surrogate: Bundle, sampler: Sampler, tolerance: float | None) -> dic
     tolerance = tolerance or float(np.max(bounds[1], initial=1e-12, where=np.isfinite(bounds[1])))
     misses = not network <= _MISS * tolerance
     speed = f"{slow / quick:.1f} times as fast" if slow > 1.1 * quick else "no faster"
-    if misses:
+    if not surrogate.prefers_network:
+        advice = (
+            "The part can run away, so the Galerkin solution has to confirm each of the network's "
+            "answers, and is the default."
+        )
+    elif misses:
         advice = (
             f"It misses the trunk's tolerance of {tolerance:.2g} more than tenfold, so its answers "
             "are refined by default; --method galerkin gets there sooner."

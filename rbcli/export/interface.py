@@ -38,7 +38,7 @@ class Interface:
         self.output_attributes: dict[str, str] = {}
 
     def _record(self) -> list[Program]:
-        options = QueryOptions(tol=self.bundle.refine_to)
+        options = QueryOptions(self.bundle.prefers_network, self.bundle.refine_to)
         return [self._program(method) for method in methods(self.bundle, options)]
 
     def _program(self, method: Method) -> Program:

@@ -12,10 +12,12 @@ from rbcli.learning.networks import Linear, to_array
 from rbcli.learning.plan import Plan, Samples
 from rbcli.learning.soap import Soap
 from rbcli.online.branch import LinearBranch
-from rbcli.online.reduced import ReducedModel
+from rbcli.online.reduced import ReducedModel, Surrogate
+from rbcli.online.steady_states import clear_of_runaway
 from rbcli.parameters.variables import stream
 from rbcli.problem.settings import TrainSettings
 from rbcli.reduction.samples import Sampler
+from rbcli.store.codec import Lazy
 from rbcli.system.expansion import Weights
 from rbcli.system.reduced import norms
 from rbcli.system.solve import newton_step
@@ -61,6 +63,10 @@ def plan(
     rng = stream(settings.seed, "branch samples")
     parts = sampler.draw(count, rng), sampler.draw(2 * _VALIDATED, rng)[-_VALIDATED:]
     weights = Weights.joined([part.weights(model.expansion) for part in parts])
+    if model.nonlinear.may_run_away:
+        without_mesh = Surrogate(model, None, Lazy.of(np.zeros((0, 0))))
+        kept = clear_of_runaway(sampler.surrogate or without_mesh, weights)
+        weights, count = weights[kept], min(int(np.searchsorted(kept, count)), len(kept) - 1)
     system = model.at(weights)
     few = system[-64:]
     with np.errstate(all="ignore"):  # one damped step says how large the answers are

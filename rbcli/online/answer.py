@@ -5,12 +5,13 @@ from functools import cached_property
 
 import numpy as np
 
-from rbcli.arrays import Array, Indices, Mask
+from rbcli.arrays import AnyArray, Array, Indices, Mask
 from rbcli.errors import InputError
 from rbcli.fem.pullback import move
 from rbcli.online.bundle import Bundle
 from rbcli.online.mesh_error import Causes
 from rbcli.parameters.variables import Columns, take
+from rbcli.system.stability import SAMPLED_AMPLIFICATION
 
 
 @dataclass(repr=False)
@@ -22,7 +23,8 @@ class Answer:
     or "galerkin". `eim_share` is "estimated" if any bound rests on an estimate of EIM's error, and
     otherwise None. `proved` marks the bounds that rest on no estimate. `modal` holds the data's
     modal coordinates in Case II. A nonlinear problem's answers have estimates too, which equal the
-    bounds where those hold.
+    bounds where those hold. Its `failures` say why each query has no value, as "runaway" does, or
+    are None. Its `amplification` is how many times feedback multiplies a small disturbance.
     """
 
     parameters: Columns
@@ -44,6 +46,8 @@ class Answer:
     error_estimate: Array | None = field(default=None, kw_only=True)
     relative_error_estimate: Array | None = field(default=None, kw_only=True)
     output_estimates: Columns | None = field(default=None, kw_only=True)
+    failures: AnyArray | None = field(default=None, kw_only=True)
+    amplification: Array | None = field(default=None, kw_only=True)
     gradients: dict[str, Columns] | None = field(default=None, kw_only=True)
     _has_new_data: bool = field(default=False, repr=False, kw_only=True)
 
@@ -67,7 +71,12 @@ class Answer:
             return None
         if any(variable.name not in self.parameters for variable in estimate.variables):
             return None
-        return estimate.at(self._bundle.model.functionals.outputs, self.parameters, self.outputs)
+        errors = estimate.at(self._bundle.model.functionals.outputs, self.parameters, self.outputs)
+        if self.amplification is None:
+            return errors
+        # Towards runaway, feedback multiplies both the solution and its relative error.
+        growth = np.fmax(1, self.amplification / SAMPLED_AMPLIFICATION) ** 2
+        return {name: growth * error for name, error in errors.items()}
 
     @cached_property
     def mesh_error_causes(self) -> Causes | None:

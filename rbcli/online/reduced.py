@@ -90,6 +90,14 @@ class Surrogate:
         return replace(self, model=model)
 
     @property
+    def prefers_network(self) -> bool:
+        """Whether the network answers by default.
+
+        Where the part can run away, only the Galerkin solution shows that an answer is right.
+        """
+        return not (self.model.nonlinear and self.model.nonlinear.may_run_away)
+
+    @property
     def pass_size(self) -> int:
         """The number of queries in a batch that takes a pass over the mesh."""
         return max(1, 100_000 // self.basis().shape[1])

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from rbcli.convergence.effort import affordable_tests
+from rbcli.errors import InputError
 from rbcli.evaluation.cases import CaseSource
 from rbcli.evaluation.histories import Trial
 from rbcli.evaluation.measures import Measures, least_seconds, measure, summarise
@@ -90,7 +91,9 @@ class Bench:
         stacks = dict(zip(problem.stacks, workspace.setup.stacks(), strict=True))
         full = models.full_of(workspace, system.expansion)() if family else None
         projection = partial(family.projection().project, full) if family and full else None
-        source = CaseSource(job.problem, system.expansion, problem.data, stacks, projection)
+        reduced = (own.bundle for own in models_under_test.values() if isinstance(own, Reduced))
+        model = next(reduced)
+        source = CaseSource(job.problem, system.expansion, problem.data, stacks, projection, model)
         return cls(models_under_test, artifacts, source, job)
 
 
@@ -136,8 +139,18 @@ def build_eval(
             | _times(model_under_test, written.timed)
             for name, model_under_test in bench.models_under_test.items()
         }
-    seconds = written.truth_seconds / settings.samples
-    summary = _summary(settings.samples, methods, seconds, bench.source.expansion.is_estimated)
+    count = len(next(iter(written.measures.values()))["error"])
+    if count < settings.samples:
+        notices.append(
+            f"{settings.samples - count} of the {settings.samples} samples are past thermal "
+            "runaway or close to it, and are left out."
+        )
+        reporter.notice(notices[-1])
+    seconds = written.truth_seconds / count
+    summary = _summary(count, methods, seconds, bench.source.expansion.is_estimated)
+    default = bench.models_under_test[summary["default_model"]]
+    if isinstance(default, Reduced) and not default.bundle.prefers_network:
+        summary["default_model"] = "rb-galerkin"
     for other in others:
         rows = {name: summarise(measures) for name, measures in other.measures.items()}
         summary["independent"] = {"methods": rows}
@@ -223,8 +236,13 @@ def _trial(
     solve: cluster.Mapper,
     reporter: Reporter,
 ) -> _Trial:
-    count, space = settings.samples, bench.job.snapshots.system.space
-    samples = bench.source.draw(count, settings.seed, independent)
+    samples = bench.source.draw(settings.samples, settings.seed, independent)
+    count, space = len(samples[0].picks), bench.job.snapshots.system.space
+    if not count:
+        raise InputError(
+            f"All {settings.samples} test samples are past thermal runaway.",
+            "Narrow the ranges to their stable part, or take more --samples.",
+        )
     waiting: dict[int, tuple[dict[str, Prediction], Batch]] = {}
     parts: dict[int, dict[str, Measures]] = {}
     timed: dict[int, Weights] = {}

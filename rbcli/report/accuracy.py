@@ -12,6 +12,7 @@ from rbcli.online.answer import Answer
 from rbcli.online.batch import Batch, QueryOptions, solve
 from rbcli.online.bundle import Bundle
 from rbcli.online.model import Model
+from rbcli.online.steady_states import clear_of_runaway
 from rbcli.online.transient import TransientAnswer, predict_in_time
 from rbcli.parameters.variables import Columns, draw, stream
 from rbcli.workspace import systems
@@ -74,6 +75,7 @@ class Accuracies:
     energy: Accuracy
     outputs: dict[str, Accuracy] = field(default_factory=dict)
     nodal: float = 0.0
+    left_out: float = 0.0  # the share of the samples that are past runaway, or close to it
     near_zero: dict[str, float] = field(default_factory=dict)
     is_aliased: bool = False
     remedies: dict[ErrorSource, tuple[str, str | None]] = field(default_factory=dict)
@@ -126,13 +128,14 @@ def steady(workspace: Workspace, bundle: Bundle) -> Accuracies:
     expansion, specs = bundle.model.expansion, workspace.problem.outputs
     count, rng = 32 if expansion.needs_mesh else 256, stream(0, "accuracy")
     weights = systems.sampler(workspace).draw(count, rng).weights(expansion)
+    drawn, weights = len(weights), weights[clear_of_runaway(bundle, weights)]
+    usual = QueryOptions(bundle.prefers_network, bundle.refine_to)
     default, galerkin = (
-        solve(bundle, Batch(weights), options)
-        for options in (QueryOptions(tol=bundle.refine_to), QueryOptions(network=False))
+        solve(bundle, Batch(weights), options) for options in (usual, QueryOptions(network=False))
     )
     proved = bool(default.proved.all() and galerkin.proved.all())
     stated = Accuracies(Accuracy(default.relative.max(), galerkin.relative.max(), proved))
-    answer = None
+    stated.left_out, answer = 1 - len(weights) / drawn, None
     if not workspace.problem.stacks:  # Otherwise a query needs fields from the user.
         variables = bundle.family.variables if bundle.family else []
         values = draw(variables, len(weights), rng) | weights.values

@@ -104,6 +104,11 @@ def _largest_error(method: dict[str, Any]) -> float:
 def _doubts(stated: Accuracies, measured: dict[str, Any]) -> list[str]:
     """List the warnings that the relative errors do not convey."""
     doubts = []
+    if stated.left_out:
+        doubts.append(
+            f"About {stated.left_out:.0%} of the samples are past thermal runaway or close to it. "
+            "These figures are for the others; past runaway, an answer has no value."
+        )
     if stated.near_zero:
         bounds = ", ".join(f"{name} +- {upward(x)}" for name, x in stated.near_zero.items())
         doubts.append(f"These outputs cannot be told from zero within their bounds: {bounds}.")
@@ -174,7 +179,7 @@ def _parts(own: Accuracy, bundle: Bundle, row: dict[str, Any] | None) -> str:
     if own.step is not None:
         parts.append(f"step {upward(own.step)} (estimated)")
     parts.append(f"trunk {upward(own.trunk)} ({kind})")
-    if bundle.branch:
+    if bundle.branch and bundle.prefers_network:
         refined = ", refined by default" if bundle.refine_to else ""
         parts.append(f"network {upward(own.model)} ({kind}{refined})")
     return ", ".join(parts)

@@ -112,6 +112,11 @@ class Space:
         return [each.name for each in self.free]
 
     @property
+    def may_run_away(self) -> bool:
+        terms = self.model._bundle.model.nonlinear
+        return bool(terms and terms.may_run_away)
+
+    @property
     def is_smooth(self) -> bool:
         return not self.model._expansion.needs_mesh
 

@@ -20,6 +20,9 @@ from rbcli.expressions.evaluate import compiled
 from rbcli.expressions.tree import Expr
 from rbcli.system.system import Inverse, NonlinearTerms, System
 
+# Amplifications. Beyond the first, a model is neither held to its tolerance nor tested. The mesh's
+# error is measured up to about the second, and is scaled up from there.
+CLOSE_TO_RUNAWAY, SAMPLED_AMPLIFICATION = 30, 5
 _MOST_STEPS = 200
 _SETTLED = 1e-4  # a step of this share of the whole change leaves the rest to Newton's method
 _UNBOUNDED = 1e6  # a change of u that is this many times the first step counts as unbounded

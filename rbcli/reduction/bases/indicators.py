@@ -9,6 +9,7 @@ from rbcli.arrays import Array
 from rbcli.bounds.residual import multipliers
 from rbcli.online.batch import Batch, BatchResult, QueryOptions, assembled, solve
 from rbcli.online.reduced import Surrogate
+from rbcli.online.steady_states import clear_of_runaway
 from rbcli.parameters.variables import batches
 from rbcli.reduction.reducer import Reducer
 from rbcli.system.expansion import Weights
@@ -82,14 +83,14 @@ def residual_indicator(reducer: Reducer) -> IndicatorFunction:
 
 def relative_residuals(surrogate: Surrogate, weights: Weights) -> Array:
     """Return RB-Galerkin's residual relative to the reduced load, which training can aim at."""
-    ratios = []
+    ratios, weights = [], weights[clear_of_runaway(surrogate, weights)]
     for rows in batches(len(weights), surrogate.batch_size):
         batch = assembled(surrogate, Batch(weights[rows]))
         solved = solve(surrogate, batch, QueryOptions(network=False, outputs=False))
         loads = norms(surrogate.model.system.rhs(batch.weights))
         loads = solved.size if surrogate.model.nonlinear else loads
         ratios.append(np.fmin(solved.residual / np.maximum(loads, 1e-300), 1))
-    return np.concatenate(ratios)
+    return np.concatenate(ratios or [np.ones(1)])
 
 
 def _batched(indicator: IndicatorFunction, size: int) -> IndicatorFunction:

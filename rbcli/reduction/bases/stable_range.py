@@ -16,11 +16,10 @@ from rbcli.reduction.bases.search import WorstCaseSearch
 from rbcli.reduction.reducer import Reducer
 from rbcli.system.expansion import Weights
 from rbcli.system.failures import runs_away
-from rbcli.system.stability import amplification
+from rbcli.system.stability import CLOSE_TO_RUNAWAY, amplification
 from rbcli.system.system import System
 from rbcli.truth.system import LiftedSystem
 
-_MOST_AMPLIFIED = 30  # closer to runaway than this, the tolerance grows with the amplification
 _DRAWN, _CHECKED = 300, 3
 
 
@@ -59,8 +58,8 @@ class StableRange:
     def indicators(self, system: System, result: BatchResult, is_past: Mask) -> ErrorIndicators:
         """Return the errors that the tolerance applies to. No trunk meets it at runaway itself."""
         own, gain = indicators_of(result, False, False), amplification(system, result.coefficients)
-        is_close = (gain > _MOST_AMPLIFIED) & (gain < np.inf)
-        allowance = np.where(is_close, _MOST_AMPLIFIED / gain, 1)
+        is_close = (gain > CLOSE_TO_RUNAWAY) & (gain < np.inf)
+        allowance = np.where(is_close, CLOSE_TO_RUNAWAY / gain, 1)
         error = np.where(is_close, allowance * result.bound / result.size, own.error)
         own.error, own.gain = (np.where(is_past, 0, part) for part in (error, allowance * own.gain))
         return own
@@ -100,7 +99,7 @@ class StableRange:
                 x = self.lifted.solve(weights[[row]])
             except RunawayError:
                 continue
-            if amplification(self.lifted.at(weights[[row]]), x[None])[0] < _MOST_AMPLIFIED:
+            if amplification(self.lifted.at(weights[[row]]), x[None])[0] < CLOSE_TO_RUNAWAY:
                 reducer.extend(x)
                 refused.append(row)
         return weights[refused] if refused else None
