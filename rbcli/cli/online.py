@@ -36,6 +36,9 @@ def predict(
         bool, option("Add each output's derivatives by the parameters.", None, "--gradient")
     ] = False,
     history: o.History = None,
+    hold: o.Hold = False,
+    interval: o.Interval = None,
+    column: o.Column = None,
     end: Annotated[float | None, option("In time: when to stop.", "T")] = None,
     step: o.Step = None,
     times: Annotated[
@@ -52,6 +55,7 @@ def predict(
     json: o.Json = False,
 ) -> None:
     """Answer queries, each with its error bound."""
+    from rbcli.files.logs import TableOptions
     from rbcli.pipeline import predict as predicting
     from rbcli.report import answers as views
     from rbcli.report.histories import save_figure
@@ -61,8 +65,9 @@ def predict(
         files = Files(bundle, params, data, modal, history, out, fields, save_modal, plot)
         files.check()
         loaded = predicting.open_model(bundle, store, model, method, reporter)
+        tables = TableOptions(encoding, decimal, o.columns(column), hold, interval)
         request = read_request(
-            loaded, o.assignments(assignments), files, encoding, decimal, extrapolate, reporter
+            loaded, o.assignments(assignments), files, tables, extrapolate, reporter
         )
         request.options |= {"strict": strict, "gradient": gradient, "end": end, "step": step}
         request.options |= {"times": times, "extremes": True, "reporter": reporter}

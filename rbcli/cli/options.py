@@ -53,10 +53,32 @@ Step = Annotated[float | None, option("In time: the length of a step.", "DT")]
 Powers = Annotated[
     list[str] | None, option("The watts of a power map; repeat for each map.", "NAME=FILE")
 ]
+Hold = Annotated[bool, option("In time: a row's values hold until the next row.", None, "--hold")]
+Interval = Annotated[
+    float | None, option("For a table with no time column: how long each row lasts.", "SECONDS")
+]
+Column = Annotated[
+    list[str] | None,
+    option("Read the column HEADER as NAME; repeat for each.", "HEADER=NAME", "--column"),
+]
 Assignments = Annotated[
     list[str] | None,
     option("A parameter or data variable; repeat for each.", "NAME=VALUE", "--set"),
 ]
+
+
+def columns(texts: list[str] | None) -> dict[str, str]:
+    """Split each `--column HEADER=NAME`. A header may itself contain an equals sign."""
+    names: dict[str, str] = {}
+    for text in texts or []:
+        header, _, name = map(str.strip, text.rpartition("="))
+        if not header or header in names:
+            raise InputError(
+                f"--column {text}: it needs a header that is not given twice, and a name.",
+                'Write --column "HEADER=NAME", as in --column "CH1 (C)=Tj".',
+            )
+        names[header] = name
+    return names
 
 
 def assignments(texts: list[str] | None) -> dict[str, float]:

@@ -68,6 +68,9 @@ def calibrate(
     ] = None,
     held: Held = None,
     history: o.History = None,
+    hold: o.Hold = False,
+    interval: o.Interval = None,
+    column: o.Column = None,
     step: o.Step = None,
     starts: Starts = 4,
     seed: Seed = 0,
@@ -78,35 +81,22 @@ def calibrate(
     json: o.Json = False,
 ) -> None:
     """Fit parameters to measurements, with standard errors."""
-    from rbcli.files.tables import read_table
+    from rbcli.files.logs import TableOptions
     from rbcli.studies.calibrate import calibrate as study
-    from rbcli.studies.measurements import column_names
-    from rbcli.workspace.request import check_ranges
+    from rbcli.workspace.request import read_measurements
 
     with reporting(json) as reporter:
-        model, notice = _open(bundle, store, figure, reporter), reporter.notice
-
-        def columns(path: Path, required: list[str], names: list[str]) -> dict[str, Any]:
-            rest = [name for name in names if name not in required]
-            table = read_table(
-                path, required, rest, encoding=encoding, decimal=decimal, notice=notice
-            )
-            if table.extras:
-                notice(f"{path}: these columns are not used: {', '.join(table.extras)}.")
-            used = [
-                variable for name, variable in model._variables.items() if name in table.numbers
-            ]
-            remedy = "Correct it, or widen the range in the problem file and build the model again."
-            check_ranges(path, table, used, remedy)
-            return table.numbers
-
+        model = _open(bundle, store, figure, reporter)
+        tables = TableOptions(encoding, decimal, o.columns(column), hold, interval)
+        readings, inputs = read_measurements(model, measured, history, tables, reporter)
         result = study(
             model,
-            columns(measured, [], column_names(model)),
+            readings,
             fit,
             fixed=o.assignments(held),
             noise=_noise(noise or []),
-            history=columns(history, ["time"], [*model.parameters]) if history else None,
+            history=inputs,
+            hold=tables.holds(history or measured),
             step=step,
             starts=starts,
             seed=seed,

@@ -3,7 +3,7 @@
 import csv
 import io
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import accumulate, chain, islice, pairwise
 from pathlib import Path
@@ -28,8 +28,13 @@ class TableHeader:
     end: int  # its last line, since a quoted cell may hold line breaks
 
 
-def find_header(text: str, names: Sequence[str]) -> TableHeader | None:
-    """The row that has most of `names`, or else the first that looks like part of a table."""
+def find_header(
+    text: str, names: Sequence[str], read_as: Callable[[list[str]], list[str]] = list
+) -> TableHeader | None:
+    """The row that has most of `names`, or else the first that looks like part of a table.
+
+    `read_as` gives the headers under which a row's cells would be read.
+    """
     lines = list(islice(_lines(text), HEADER_LINES))
     declared = _DECLARED.match(text)
     starts = [i for i in range(bool(declared), len(lines)) if lines[i].strip()]
@@ -41,7 +46,8 @@ def find_header(text: str, names: Sequence[str]) -> TableHeader | None:
 
     def rank(header: TableHeader) -> tuple[int, bool, int]:
         """A title such as `k (first try)` loses to a row with the bare name."""
-        named, bare = (len(keys.intersection(map(f, header.cells))) for f in (loose_name, loose))
+        cells = read_as(header.cells)
+        named, bare = (len(keys.intersection(map(f, cells))) for f in (loose_name, loose))
         return named, header.row - 1 not in comments, bare
 
     candidates = []

@@ -31,6 +31,18 @@ _NUMBER = {
 _EITHER_WAY = re.compile(r"\s*[-+]?[1-9]\d{0,2}[.,]\d{3}\s*")
 _NOT_FINITE = re.compile(r"[-+]?(nan|inf|infinity|\u221e)", re.IGNORECASE)
 
+_NO_READING = re.compile(r"[-+]?nan|#?n/?a|null|none|-*|\?+", re.IGNORECASE)
+_OVERLOAD = re.compile(
+    r"[-+]?\s*(inf|infinity|\u221e|over|under|ovld|ovr|ol|overload|overflow|overrange|open"
+    r"|burnout|err|error|\*+)",
+    re.IGNORECASE,
+)
+
+
+def is_overload(values: AnyArray) -> AnyArray:
+    """Whether each value is an instrument's code for no reading, such as SCPI's 9.9E+37."""
+    return (np.abs(values) >= 9e37) | (values == -9999) | (values == -99999)
+
 
 class NumberReader:
     """Converts the columns of one file, and gathers what they show of its decimal mark.
@@ -62,6 +74,17 @@ class NumberReader:
                         self._value(name, cells[i], rows[i])
                     return values
         return np.array([self._value(name, *cell) for cell in zip(cells, rows, strict=True)])
+
+    def readings(self, name: str, cells: Sequence[str], rows: Sequence[int]) -> AnyArray:
+        """As `column`, but an empty cell gives NaN, and a word such as OVLD gives infinity."""
+        values, texts = np.full(len(cells), np.nan), [cell.strip() for cell in cells]
+        words = [i for i, text in enumerate(texts) if not text[-1:].isdigit()]
+        overloads = [i for i in words if _OVERLOAD.fullmatch(texts[i])]
+        empty = (i for i in words if _NO_READING.fullmatch(texts[i].translate(_TYPOGRAPHY)))
+        kept = sorted(set(range(len(cells))).difference(overloads, empty))
+        values[overloads] = np.inf
+        values[kept] = self.column(name, [cells[i] for i in kept], [rows[i] for i in kept])
+        return values
 
     def _value(self, name: str, cell: str, row: int) -> float:
         place = f"row {row}, column {name}"

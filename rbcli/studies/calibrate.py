@@ -61,6 +61,7 @@ def calibrate(
     noise: float | Mapping[str, float] | None = None,
     history: Mapping[str, Any] | None = None,
     step: float | None = None,
+    hold: bool = False,
     starts: int = 4,
     seed: int = 0,
 ) -> Calibration:
@@ -68,18 +69,18 @@ def calibrate(
 
     `noise` is the measurements' standard deviation, or one for each output. Without it, the noise
     is estimated from the misfit: one value for all, unless the outputs clearly differ. With [time],
-    the column "time" says when each row was measured; `history` and `step` are those of
-    `Model.predict`.
+    the column "time" says when each row was measured; `history`, `step` and `hold` are those of
+    `Model.predict`. A measured value of NaN is a gap, and is left out.
     """
     check_count("starts", starts, 1, 64)
     names = [fit] if isinstance(fit, str) else fit
-    data = Measurements.of(model, measured, names, fixed or {}, history, step)
+    data = Measurements.of(model, measured, names, fixed or {}, history, step, hold)
     space, target = data.space, data.flat(data.measured)[0]
-    outputs = len(data.measured)
-    sigma = given_noise(1 if noise is None else noise, [*data.measured]).repeat(data.rows)
+    owners = data.owners
+    sigma = given_noise(1 if noise is None else noise, [*data.measured])[owners]
     problem = LeastSquares(space, data.predicted, target, sigma)
     best, *others = _fits(problem, starts, seed)
-    separate = separate_noise(problem, best, outputs) if noise is None else None
+    separate = separate_noise(problem, best, owners) if noise is None else None
     if separate:
         problem, best, of_outputs = separate
         others = [problem.solve(other.point) for other in others]
@@ -88,7 +89,7 @@ def calibrate(
     slopes = problem.jacobian(point)
     balance = np.ones(len(target))
     if not is_pooled:
-        balance = np.linalg.norm(slopes.reshape(outputs, -1), axis=1).clip(1).repeat(data.rows)
+        balance = np.sqrt(np.bincount(owners, (slopes**2).sum(axis=1))).clip(1)[owners]
     precision = Precision.of(slopes, np.abs(predicted / sigma), balance, space.names)
     freedom = len(target) - precision.rank
     variance, quantile = 1.0, _NORMAL
@@ -107,6 +108,7 @@ def calibrate(
     def named(column: AnyArray) -> dict[str, Any]:
         return dict(zip(space.names, column.tolist(), strict=True))
 
+    noises = sigma[np.unique(owners, return_index=True)[1]] * np.sqrt(variance)
     result = Calibration(
         single(space.values(point[None])),
         named(errors * stretch),
@@ -117,13 +119,13 @@ def calibrate(
         dict(zip(space.names, map(named, precision.correlations), strict=True)),
         named(shifts * stretch),
         float(np.sqrt(np.mean((predicted - target) ** 2))),
-        dict(zip(data.measured, (sigma[:: data.rows] * np.sqrt(variance)).tolist(), strict=True)),
+        dict(zip(data.measured, noises.tolist(), strict=True)),
         freedom,
         [name for name, lost in named(precision.undetermined).items() if lost],
         space.at_ends(point),
-        [*notices, *mesh_notices(model), *precision.notices(errors)],
+        [*data.notices, *notices, *mesh_notices(model), *precision.notices(errors)],
         data.measured,
-        dict(zip(data.measured, predicted.reshape(-1, data.rows), strict=True)),
+        data.by_output(predicted),
         data.times,
         best.converged,
         None if best.converged else _NOT_CONVERGED,
@@ -187,9 +189,8 @@ def _doubts(result: Calibration, chi_square: float | None) -> list[str]:
                 f"The model's own error is unknown, so the interval of {name} is its whole range."
             )
         elif shift > max(result.standard_errors[name], 1e-6 * abs(result.parameters[name])):
-            finer = "mesh" if result.times is None else "mesh or --step"
             notices.append(
                 f"The model's own error can move {name} by {shift:.2g}, which is more than its "
-                f"standard error. Use a larger trunk or a finer {finer}."
+                "standard error. Use a larger trunk or a finer mesh."
             )
     return notices

@@ -2,13 +2,15 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from rbcli.arrays import Array
+from rbcli.arrays import Array, Indices, Mask
 from rbcli.errors import InputError
 from rbcli.expressions.parse import suggestion
+from rbcli.files.numerals import is_overload
 from rbcli.online.model import Model
 from rbcli.parameters import queries
 from rbcli.parameters.variables import Columns, batches
@@ -24,7 +26,8 @@ def column_names(model: Model) -> list[str]:
 class Measurements:
     """The `measured` values (rows,) of each output, and the variables `known` for each row.
 
-    With [time], each row has one of `times`, and belongs to one of `runs`.
+    A measured value is NaN in a gap. With [time], each row has one of `times`, and belongs to one
+    of `runs`.
     """
 
     space: Space
@@ -32,6 +35,7 @@ class Measurements:
     known: Columns
     times: Array | None
     runs: list[Run]
+    notices: list[str]
 
     @classmethod
     def of(
@@ -42,14 +46,20 @@ class Measurements:
         fixed: Mapping[str, float],
         history: Mapping[str, Any] | None,
         step: float | None,
+        hold: bool = False,
     ) -> "Measurements":
-        if history is not None or step is not None:
+        if history is not None or step is not None or hold:
             model._expansion.require_interval(model.name)
-        columns, names = {}, column_names(model)
+        columns, names, notices = {}, column_names(model), list[str]()
         for name in table.keys():  # noqa: SIM118, as a data frame has keys but is no Mapping
             if name not in names:
                 raise InputError(f"Unknown column '{name}'.", suggestion(str(name), names, "names"))
-            columns[name] = queries.numbers(name, table[name], 1)
+            if name not in model.outputs or (name == "time" and model.is_transient):
+                columns[name] = queries.numbers(name, table[name], 1)
+            elif not np.isnan(readings := _readings(name, table[name], notices)).all():
+                columns[name] = readings
+            else:
+                notices.append(f"{name} has no readings, and is left out.")
         rows, times = queries.common_length(columns), None
         if model.is_transient and len(times := columns.pop("time", np.zeros(0))) != rows:
             raise InputError(
@@ -68,16 +78,34 @@ class Measurements:
         history = {} if history is None else dict(history)
         changing = [name for name in history if name != "time"]
         _check_roles(model, fit, fixed, known, changing)
-        runs = [] if times is None else runs_of(model, times, known, history, step)
-        return cls(Space.of(model, fixed, [*known, *changing]), measured, known, times, runs)
+        runs = [] if times is None else runs_of(model, times, known, history, step, hold)
+        space = Space.of(model, fixed, [*known, *changing])
+        notices += dict.fromkeys(notice for run in runs for notice in run.notices)
+        return cls(space, measured, known, times, runs, notices)
 
     @property
     def rows(self) -> int:
         return len(next(iter(self.measured.values())))
 
+    @cached_property
+    def _present(self) -> Mask:
+        return ~np.isnan(np.hstack([*self.measured.values()]))
+
+    @property
+    def owners(self) -> Indices:
+        """For each flat measurement, the index of its output."""
+        return np.flatnonzero(self._present) // self.rows
+
     def flat(self, columns: Columns) -> Array:
-        """Join the measured outputs' rows into one array of shape (points, measurements)."""
-        return np.hstack([columns[name].reshape(-1, self.rows) for name in self.measured])
+        """Join the measured outputs' rows, but for the gaps, into (points, measurements)."""
+        joined = np.hstack([columns[name].reshape(-1, self.rows) for name in self.measured])
+        return joined[:, self._present]
+
+    def by_output(self, flat: Array) -> Columns:
+        """Undo `flat` for one point. A gap is NaN."""
+        joined = np.full(len(self._present), np.nan)
+        joined[self._present] = flat
+        return dict(zip(self.measured, joined.reshape(-1, self.rows), strict=True))
 
     def predicted(self, points: Array) -> Array:
         parts = batches(len(points), 50_000 / self.rows)
@@ -95,14 +123,29 @@ class Measurements:
         table, notices = np.zeros((2, len(points), len(self.measured), self.rows)), []
         for run in self.runs:
             stepped = run.answer(space.model, space.held | free)
-            notices += stepped.notices
+            notices, grid = notices + stepped.notices, stepped._run.times
             for i, name in enumerate(self.measured):
-                table[0][:, i, run.rows] = run.read(series := stepped.outputs[name])
+                table[0][:, i, run.rows] = run.read(grid, series := stepped.outputs[name])
                 if errors:
-                    margin = margins(stepped)[name] + stepped.step_errors[name]
-                    table[1][:, i, run.rows] = run.read(margin) + run.reading_error(series)
-        predicted, allowed = table.reshape(2, len(points), -1)
+                    margin = margins(stepped, estimates=True)[name] + stepped.step_errors[name]
+                    table[1][:, i, run.rows] = run.read(grid, margin) + run.reading_error(
+                        grid, series
+                    )
+        predicted, allowed = table.reshape(2, len(points), -1)[:, :, self._present]
         return predicted, allowed, list(dict.fromkeys(notices))
+
+
+def _readings(name: str, given: Any, notices: list[str]) -> Array:
+    """Return a measured column, with NaN in place of each overload."""
+    try:
+        column = np.array(given, float, ndmin=1) if np.isrealobj(given) else None
+    except (TypeError, ValueError):
+        column = None
+    if column is None or column.ndim > 1:
+        return queries.numbers(name, given, 1)  # which says what is wrong
+    if count := (overloads := is_overload(column)).sum():
+        notices.append(f"{count:,} of the values of {name} mark an overload, and are left out.")
+    return np.where(overloads, np.nan, column)
 
 
 def _check_roles(

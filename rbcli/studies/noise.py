@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import linalg, stats
 
-from rbcli.arrays import Array
+from rbcli.arrays import Array, Indices
 from rbcli.errors import InputError
 from rbcli.expressions.parse import suggestion
 from rbcli.parameters import queries
@@ -29,45 +29,48 @@ def given_noise(noise: float | Mapping[str, float], names: list[str]) -> Array:
 
 
 def separate_noise(
-    problem: LeastSquares, fit: Fit, outputs: int
+    problem: LeastSquares, fit: Fit, owners: Indices
 ) -> tuple[LeastSquares, Fit, Array] | None:
     """Fit again with a noise for each output, if the misfit rules out that all have the same.
 
-    `problem` has equal weights. The result is the reweighted problem, its fit, and the degrees of
-    freedom behind each output's noise. The test is Bartlett's, at the level 0.001.
+    `problem` has equal weights, and `owners` gives each measurement's output. The result is the
+    reweighted problem, its fit, and the degrees of freedom behind each output's noise. The test is
+    Bartlett's, at the level 0.001.
     """
-    rows = len(problem.target) // outputs
-    floor = _ROUNDING * np.abs(problem.target).reshape(outputs, rows).max(axis=1)
-    if outputs == 1 or rows <= len(fit.point) or fit.squares <= rows * floor @ floor:
+    rows = np.bincount(owners)
+    floor, outputs = np.zeros(len(rows)), len(rows)
+    np.maximum.at(floor, owners, _ROUNDING * np.abs(problem.target))
+    if outputs == 1 or rows.min() <= len(fit.point) or fit.squares <= rows @ floor**2:
         return None
     floor = np.where(floor > 0, floor, _ROUNDING * np.sqrt(fit.squares))
-    noise, freedom = _variance_components(problem, fit.point, floor)
+    noise, freedom = _variance_components(problem, fit.point, floor, owners)
     statistic = freedom @ np.log(fit.squares / freedom.sum() / noise**2)
     if stats.chi2.sf(statistic, outputs - 1) >= 1e-3:
         return None
     for _ in range(8):
-        problem = replace(problem, sigma=noise.repeat(rows))
+        problem = replace(problem, sigma=noise[owners])
         fit, previous = problem.solve(fit.point), noise
-        noise, freedom = _variance_components(problem, fit.point, floor)
+        noise, freedom = _variance_components(problem, fit.point, floor, owners)
         if np.allclose(noise, previous, rtol=0.01, atol=0):
             return problem, fit, freedom
     return problem, replace(fit, converged=False), freedom
 
 
-def _variance_components(problem: LeastSquares, point: Array, floor: Array) -> tuple[Array, Array]:
+def _variance_components(
+    problem: LeastSquares, point: Array, floor: Array, owners: Indices
+) -> tuple[Array, Array]:
     """Each output's noise and degrees of freedom, by reweighting the problem linearised at `point`.
 
     An output's degrees of freedom are its rows less their leverage, which the fit has used up.
     """
     residuals, jacobian = problem.residuals(point[None])[0], problem.jacobian(point)
-    sigma = problem.sigma.reshape(len(floor), -1)
-    noise, rows = sigma[:, 0], sigma.shape[1]
+    noise = problem.sigma[np.unique(owners, return_index=True)[1]]
     for _ in range(50):
-        weights, previous = problem.sigma / noise.repeat(rows), noise
+        weights, previous = problem.sigma / noise[owners], noise
         basis, weighted = linalg.orth(weights[:, None] * jacobian, 1e-10), weights * residuals
-        misfit = (weighted - basis @ (basis.T @ weighted)).reshape(-1, rows)
-        freedom = rows - (basis**2).reshape(len(floor), -1).sum(axis=1)
-        noise = np.maximum(noise * np.sqrt((misfit**2).sum(axis=1) / freedom), floor)
+        misfit = weighted - basis @ (basis.T @ weighted)
+        freedom = np.bincount(owners, 1 - (basis**2).sum(axis=1))
+        noise = np.maximum(noise * np.sqrt(np.bincount(owners, misfit**2) / freedom), floor)
         if np.allclose(noise, previous, rtol=1e-3, atol=0):
             break
     return noise, freedom

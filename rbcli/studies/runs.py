@@ -9,6 +9,7 @@ import numpy as np
 
 from rbcli.arrays import Array, Indices
 from rbcli.errors import InputError
+from rbcli.files.logs import late_start
 from rbcli.online.model import Model
 from rbcli.online.transient import TransientAnswer
 from rbcli.parameters import queries
@@ -24,69 +25,82 @@ class Run:
     times: Array
     values: dict[str, float]
     history: Columns
-    step: float
+    step: float | None
+    hold: bool
+
+    @property
+    def notices(self) -> list[str]:
+        names = [name for name in self.history if name != "time"]
+        return late_start(self.history["time"], names) if names else []
 
     def answer(self, model: Model, values: Mapping[str, Any]) -> TransientAnswer:
-        """Predict up to the first step that reaches the last time, keeping the step's length."""
-        end = self.step * max(1, ceil(self.times.max() / self.step - 1e-6))
-        history = self.history
-        if history and history["time"][-1] < end:
-            history = {name: np.append(column, column[-1]) for name, column in history.items()}
-            history["time"][-1] = end
+        """Predict at the run's times. A model of format 2 answers at equal steps that span them."""
+        interval, history = model._expansion.require_interval(), self.history
+        rows: dict[str, Any] = {"times": np.unique(self.times)}
+        if not interval.is_continuous:
+            step = self.step or interval.even_step
+            rows = {"step": step, "end": step * max(1, ceil(self.times.max() / step - 1e-6))}
+            if history and history["time"][-1] < rows["end"]:
+                history = {name: np.append(column, column[-1]) for name, column in history.items()}
+                history["time"][-1] = rows["end"]
         answer = model.predict(
-            {**values, **self.values}, history=history or None, end=end, step=self.step
+            {**values, **self.values}, history=history or None, hold=self.hold, **rows
         )
         assert isinstance(answer, TransientAnswer)
         return answer
 
-    def read(self, series: Array) -> Array:
-        """Interpolate linearly in time, from (queries, steps) to (queries, rows)."""
-        grid = self.step * np.arange(series.shape[1])
+    def read(self, grid: Array, series: Array) -> Array:
+        """Take an answer (queries, times on the `grid`) to the run's rows, linearly in time."""
         return np.array([np.interp(self.times, grid, each) for each in series])
 
-    def reading_error(self, series: Array) -> Array:
+    def reading_error(self, grid: Array, series: Array) -> Array | float:
         """Estimate the error of `read` as w (1 - w) / 2 times the second difference."""
-        share = self.times / self.step % 1
-        bend = np.abs(np.diff(series, 2)) if series.shape[1] > 2 else 0 * series
-        return share * (1 - share) / 2 * self.read(np.pad(bend, [(0, 0), (1, 1)], "edge"))
+        if len(grid) < 3 or np.isin(self.times, grid).all():
+            return 0.0
+        share, bend = self.times / grid[1] % 1, np.abs(np.diff(series, 2))
+        return share * (1 - share) / 2 * self.read(grid, np.pad(bend, [(0, 0), (1, 1)], "edge"))
 
 
 def runs_of(
-    model: Model, times: Array, known: Columns, given: Mapping[str, Any], step: float | None
+    model: Model,
+    times: Array,
+    known: Columns,
+    given: Mapping[str, Any],
+    step: float | None,
+    hold: bool,
 ) -> list[Run]:
     """Split a table into runs that share the history `given`, plus inputs that vary in `known`."""
-    expansion, interval = model._expansion, model._expansion.require_interval()
+    expansion = model._expansion
     if times.min() < 0 or not times.max():
         raise InputError(
             f"The measurements run from the time {times.min():g} to {times.max():g}.",
             "Count the time from the initial state, and measure after it.",
         )
-    step = interval.even_step if step is None else step
-    if not 0 < step < np.inf:
+    if step is not None and not 0 < step < np.inf:
         raise InputError(f"The step is {step:g}.", "Give a positive number.")
     shared = {name: queries.numbers(name, given[name], 1) for name in given}
     inputs, runs = {each.name for each in expansion.inputs}, []
     for rows in _parts(times, known, inputs):
         columns = take(known, rows)
         changing = {name: column for name, column in columns.items() if np.ptp(column)}
-        if changing and (shared or times[rows[0]] > 0):
-            cause = "--history is given too" if shared else f"starts at {times[rows[0]]:g}, not 0"
+        if changing and shared:
             raise InputError(
-                f"{', '.join(changing)} changes in the measurements, and {cause}.",
-                "Give each input that changes in --history, from the time 0 on.",
+                f"{', '.join(changing)} changes in the measurements, and --history is given too.",
+                "Give each input that changes in --history.",
             )
         history = {"time": times[rows]} | changing if changing else shared
         if history:
             checked = History.of(history, expansion, False)
             if not checked.columns:
                 raise InputError("The history has no input.", f"Give any of {sorted(inputs)}.")
-            if not len(checked.times) or checked.times[-1] < times[rows].max() * (1 - 1e-9):
+            last = checked.times.max(initial=-np.inf)
+            if last < (0 if hold else times[rows].max() * (1 - 1e-9)):
                 raise InputError(
                     f"The history ends before the last measurement, at {times[rows].max():g}.",
                     "Add rows to it, or leave the later measurements out.",
                 )
         values = {name: float(c[0]) for name, c in columns.items() if name not in changing}
-        runs.append(Run(rows, times[rows], values, history, step))
+        runs.append(Run(rows, times[rows], values, history, step, hold))
     return runs
 
 

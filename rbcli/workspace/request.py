@@ -1,6 +1,6 @@
 """What `predict` is asked: its files, and the queries and data in them."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +13,8 @@ from rbcli.files.figures import check_figure_path
 from rbcli.files.guard import Target, check_targets
 from rbcli.files.headers import loose, loose_name
 from rbcli.files.kinds import Kind
-from rbcli.files.tables import DataTable, read_table
+from rbcli.files.logs import TableOptions, late_start, on_one_clock
+from rbcli.files.tables import DataTable
 from rbcli.files.text import read_toml, reading
 from rbcli.online.model import Model
 from rbcli.parameters import queries
@@ -88,8 +89,7 @@ def read_request(
     model: Model,
     fixed: dict[str, float],
     files: Files,
-    encoding: str | None,
-    decimal: str | None,
+    tables: TableOptions,
     extrapolate: bool,
     reporter: Reporter,
 ) -> Request:
@@ -100,24 +100,17 @@ def read_request(
     if files.save_modal and not model._bundle.family:
         raise InputError(f"--save-modal: {model.name} has no modes.", "Leave the flag out.")
     changing: list[str] = []
-    if files.history or files.plot:
+    if files.history or files.plot or tables.hold:
         model._expansion.require_interval(model.name)
     if files.history:
-        history = _read_history(model, files.history, encoding, decimal, extrapolate, reporter)
+        history = _read_history(model, files.history, tables, extrapolate, reporter)
         request.options["history"], changing = history, list(history.columns)
     if files.params:
         required, optional = (
             [n for n in names if n not in (*fixed, *changing)]
             for names in (model.parameters, model.data_variables)
         )
-        table = read_table(
-            files.params,
-            required,
-            optional,
-            encoding=encoding,
-            decimal=decimal,
-            notice=reporter.notice,
-        )
+        table = tables.read(files.params, required, optional, reporter.notice)
         for name in (name for name in fixed if loose(name) in map(loose_name, table.extras)):
             raise InputError(f"{name} is in {files.params} and in --set.", "Give it in one place.")
         if not table.numbers:
@@ -127,6 +120,7 @@ def read_request(
         if not extrapolate:
             check_ranges(files.params, table, [model._variables[name] for name in required])
         request.values, request.extras = request.values | table.numbers, table.extras
+    tables.check_used()
     columns = f" or as a column of {files.params}" if files.params else ", or a table with --params"
     needed = [p for p in model._expansion.own_parameters if p.name not in changing]
     queries.require(needed, request.values, f" with --set NAME=VALUE{columns}")
@@ -155,17 +149,9 @@ def check_ranges(
 
 
 def _read_history(
-    model: Model,
-    path: Path,
-    encoding: str | None,
-    decimal: str | None,
-    extrapolate: bool,
-    reporter: Reporter,
+    model: Model, path: Path, tables: TableOptions, extrapolate: bool, reporter: Reporter
 ) -> History:
-    names = [name for name in model.parameters if name != "time"]
-    table = read_table(
-        path, ["time"], names, encoding=encoding, decimal=decimal, notice=reporter.notice
-    )
+    table = tables.read_log(path, [*model.parameters], reporter.notice)
     if table.extras:
         reporter.notice(
             f"{path}: no parameter is named {', '.join(table.extras)}, so it is unused."
@@ -173,10 +159,42 @@ def _read_history(
     with naming(path):
         if len(table.numbers) == 1:
             inputs = ", ".join(p.name for p in model._expansion.inputs) or "none"
-            raise InputError("no column is a parameter.", f"Those that may change: {inputs}.")
-        return History.of(
+            raise InputError(
+                "no column is a parameter.",
+                f'Those that may change: {inputs}. Name a column with --column "HEADER=NAME".',
+            )
+        history = History.of(
             table.numbers, model._expansion, extrapolate, lambda row: f"row {table.rows[row]}"
         )
+        for notice in late_start(history.times, [*history.columns]):
+            reporter.notice(notice)
+    return replace(history, hold=tables.holds(path))
+
+
+def read_measurements(
+    model: Model, measured: Path, history: Path | None, tables: TableOptions, reporter: Reporter
+) -> tuple[Columns, Columns | None]:
+    """Read the tables of `calibrate`: the measurements, and the history if there is one."""
+    names, notice = [*dict.fromkeys([*model.outputs, *model._variables])], reporter.notice
+    if history:
+        model._expansion.require_interval(model.name)
+    if model.is_transient:
+        read = [tables.read_log(measured, names, notice, model.outputs)]
+        read += [tables.read_log(history, [*model.parameters], notice)] if history else []
+    else:
+        read = [tables.read(measured, [], names, notice, model.outputs)]
+    tables.check_used()
+    for path, table in zip([measured, history or measured], read, strict=False):
+        if table.extras:
+            notice(
+                f"{path}: these columns are not used: {', '.join(table.extras)}. "
+                '--column "HEADER=NAME" reads one as an output or a parameter.'
+            )
+        used = [variable for name, variable in model._variables.items() if name in table.numbers]
+        remedy = "Correct it, or widen the range in the problem file and build the model again."
+        check_ranges(path, table, used, remedy)
+    readings, *inputs = (table.numbers for table in on_one_clock(read))
+    return readings, inputs[0] if inputs else None
 
 
 def _read_data(model: Model, path: Path, reporter: Reporter) -> tuple[dict[str, Any], list[Path]]:

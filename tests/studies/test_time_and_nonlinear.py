@@ -105,7 +105,7 @@ def test_a_load_changes_in_the_measurements_or_in_a_history(lump):
     [
         ("heat\n1\n2", "--set q=1", "no times"),
         ("time,heat\n-1,1\n2,2", "--set q=1", "from the initial state"),
-        ("time,q,heat\n1,5,1\n2,6,2", "", "starts at 1, not 0"),
+        ("time,q,heat\n101,5,1\n102,6,2", "", "long after 0"),
         ("time,heat\n1,1\n4,2", "--history load.csv", "ends before the last measurement"),
         ("time,heat\n1,1\n2,2", "--history load.csv --set q=1", "held and in the history"),
         ("time,heat\n1,1\n2,2", "--set q=1 --step 0", "positive"),
