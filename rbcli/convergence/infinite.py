@@ -71,7 +71,11 @@ def _at_jumps(level: Level, values: Columns, count: int) -> dict[int, Array]:
     if problem.is_axisymmetric:
         jumps &= space.points[:, 0].repeat(space.components) > 0
     for index, functional in enumerate(truth.output_functionals):
-        if len(shared := np.flatnonzero(jumps & (functional.test_function % 1 > 1e-9))):
+        if len(
+            shared := np.flatnonzero(
+                jumps & (functional.test_function(functional.layout.reference) % 1 > 1e-9)
+            )
+        ):
             meetings[index] = space.points[shared[0] // space.components]
     return meetings
 

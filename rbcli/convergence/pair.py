@@ -33,7 +33,7 @@ class Pair:
     @cached_property
     def _iterates(self) -> bool:
         is_plain = self.level.truth.space.symmetric and not self.level.problem.is_nonlinear
-        return is_plain and self.rich.truth.functions.size > _DIRECT
+        return is_plain and not self.level.truth.ties and self.rich.truth.functions.size > _DIRECT
 
     @cached_property
     def prolongation(self) -> Sparse:
@@ -115,7 +115,8 @@ class Pair:
         `values` and `solution` have one row, and `parts` sum to the richer space's operator.
         """
         test, finer_test = (
-            own.truth.output_functionals[index].test_function for own in (self.level, self.rich)
+            own.truth.output_functionals[index].test_function(values)
+            for own in (self.level, self.rich)
         )
         (u,), lift = solution.u, self.prolongation
         (dual,) = solution.duals(self.level.derivative(index, values, u)[None])
@@ -135,11 +136,13 @@ class Pair:
         parts, ((load,), (held,)) = truth.operator_parts(values), truth.data_at(values, 1)
         u = self.prolongation @ solution.u[0]
         steps = load - sum(p @ u for p in parts) - truth.nonlinear.on_dofs(values, u[None])[0]
+        steps = truth.ties.folded(steps[None])[0] if truth.ties else steps  # without the reactions
         steps /= np.abs(sum(part.diagonal() for part in parts))
         steps[truth.fixed] = (held - u)[truth.fixed]
         indicators = []
         for index in outputs:
             residual = self.dual_residual(index, values, solution, parts)
+            residual = truth.ties.folded(residual[None])[0] if truth.ties else residual
             along = np.abs(self._by_edge(steps) * self._by_edge(residual)).sum(axis=1)
             indicators.append(Indicators(self._by_cell(np.abs(steps * residual)), along))
         return indicators

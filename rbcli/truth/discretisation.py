@@ -81,6 +81,7 @@ class Discretisation(TruthProblem):
         ]
         held += [np.zeros(1, int)] if self.balance else []
         self.fixed = np.sort(np.concatenate([np.zeros(0, int), *held]))
+        self.ties = self.layout.ties()
         self._blocks: dict[FieldTerm, Sparse] = {}
         places = [rest.form_term.assembler.subdomain for rest in self.split.remainders]
         for functional in self.output_functionals if places else ():
@@ -188,7 +189,7 @@ class Discretisation(TruthProblem):
         boundary_mass = np.full(len(self.fixed), energy / max(1, len(self.fixed)))
         space = NormedSpace(inner_product, self.fixed, mass, boundary_mass, self.mean)
         space.scalar, space.coarse = self._is_scalar, self._coarse()
-        space.dimension = self.mesh.dimension
+        space.dimension, space.ties = self.mesh.dimension, self.ties
         space.symmetric = all(term.form.in_norm for term in self.form_terms)
         if not self._is_plain and len(parts) == 2 and space.symmetric:
             space.parts, space.pins = floating_parts(inner_product, parts[1], self.fixed)

@@ -3,7 +3,8 @@
 On flux and Robin facets it is the condition itself, the integral of g - c u. On Dirichlet facets
 it is the discrete reaction a(u, chi) - f(chi), where chi is 1 on their nodes and 0 elsewhere.
 Summed over all boundaries, these are the equations tested with 1: flows and sources balance.
-In elasticity, the same for one component is the force that a boundary puts on the body.
+In elasticity, the same for one component is the force that a boundary puts on the body, and the
+same for a rotation in place of 1 is the moment.
 """
 
 from collections.abc import Iterator
@@ -14,7 +15,7 @@ from scipy.sparse import csr_matrix
 
 from rbcli.arrays import Array, Indices
 from rbcli.errors import InputError
-from rbcli.expressions.tree import ZERO, add, multiply, negate, number
+from rbcli.expressions.tree import ZERO, Expr, add, multiply, negate, number
 from rbcli.fem.pullback import measures
 from rbcli.mesh.contacts import holders
 from rbcli.mesh.rows import rows_in
@@ -30,12 +31,15 @@ from rbcli.truth.layout import Layout
 
 def flow(
     layout: Layout, form_terms: list[FormTerm], spec: OutputSpec
-) -> tuple[list[FormTerm], Supply]:
-    """The terms of a flow output, and the loads' share. `form_terms` are for u less its offset."""
-    key, form, space = f"output.{spec.name}", layout.problem.output_form, layout.space
+) -> tuple[list[FormTerm], Supply, list[tuple[Expr, Array]]]:
+    """The terms of a flow output, the loads' share, and chi as a sum of factors times functions.
+
+    `form_terms` are for u less its offset.
+    """
+    key, form = f"output.{spec.name}", layout.problem.output_form
     if contact := contact_of(layout, spec):
         across = [term for term in form_terms if term.key.rpartition(".")[0] == contact]
-        return [replace(term, key=key, form=form) for term in across], Supply()
+        return [replace(term, key=key, form=form) for term in across], Supply(), []
     if layout.problem.has_data:
         raise InputError(
             f"{spec.key}: a flow through a boundary needs the loads as formulas, and with [data] "
@@ -43,8 +47,25 @@ def flow(
             "Move the variables to [parameters], or take the flow through a [contact].",
         )
     facets = _facets(layout, spec)
-    terms, supply, chi = [], Supply(), _reaction_weights(layout, facets, spec)
-    unit = np.arange(space.size) % space.components == spec.component
+    terms, supply, tests, shares = [], Supply(), [], _shares(layout, facets, spec)
+    for factor, motion in layout.virtual_motions(spec, facets):
+        tests.append((factor, chi := layout.held_part(shares, facets, motion).ravel()))
+        scaled = [replace(term, weight=multiply(factor, term.weight)) for term in form_terms]
+        terms += _tested(layout, scaled, key, facets, motion.ravel(), chi, supply)
+    return terms, supply, tests
+
+
+def _tested(
+    layout: Layout,
+    form_terms: list[FormTerm],
+    key: str,
+    facets: Indices,
+    motion: Array,
+    chi: Array,
+    supply: Supply,
+) -> list[FormTerm]:
+    """Return the terms that one motion and its chi give, and add their loads to the `supply`."""
+    terms, space = [], layout.space
     for term in form_terms:
         own, reaction = replace(term, key=key), replace(term.form, role=Role.OUTPUT, check=None)
         if isinstance(term.assembler, Spread):
@@ -56,15 +77,17 @@ def flow(
         elif term.role == Role.LOAD:
             for part, test in _parts(term.assembler, facets, chi):
                 load = replace(term, assembler=part)
-                _supply(layout, supply, load, unit if test is None else -test)
+                _supply(layout, supply, load, motion if test is None else -test)
         elif term.role == Role.OPERATOR:
             for part, test in _parts(term.assembler, facets, chi):
                 if test is not None:
                     terms.append(replace(own, form=reaction, assembler=Tested(part, test)))
-                elif part.component == spec.component:
-                    weight = negate(term.weight)
+                elif (motion[dofs := part.signed_dofs()[0][0]] == 1).all():
+                    form, weight = layout.problem.output_form, negate(term.weight)
                     terms.append(replace(own, form=form, assembler=part, weight=weight))
-    return terms, supply
+                elif motion[dofs].any():
+                    terms.append(replace(own, form=reaction, assembler=Tested(part, -motion)))
+    return terms
 
 
 def nonlinear_shares(
@@ -77,7 +100,7 @@ def nonlinear_shares(
     if contact_of(layout, spec):
         return [np.zeros(len(term.weights)) for _, term in terms]
     facets = _facets(layout, spec)
-    chi, shares = _reaction_weights(layout, facets, spec), []
+    chi, shares = _shares(layout, facets, spec).ravel(), []
     for subdomain, term in terms:
         shares.append(term.test @ chi)
         if subdomain.cells is None and len(facets):
@@ -112,8 +135,16 @@ def _facets(layout: Layout, spec: OutputSpec) -> Indices:
     return facets
 
 
-def _reaction_weights(layout: Layout, facets: Indices, spec: OutputSpec) -> Array:
-    """The function chi. Two Dirichlet boundaries share a node by the sizes of their facets.
+def _shares(layout: Layout, facets: Indices, spec: OutputSpec) -> Array:
+    """The facets' share (nodes, components) in the reaction of each prescribed value."""
+    each = range(layout.space.components)
+    return np.column_stack(
+        [_component_shares(layout, facets, spec, component) for component in each]
+    )
+
+
+def _component_shares(layout: Layout, facets: Indices, spec: OutputSpec, component: int) -> Array:
+    """Two Dirichlet boundaries share a node by the sizes of their facets.
 
     A node that no facet holds belongs to the last table that holds it as part of a line or as a
     point. A group of the mesh, or a table without a condition, has all such nodes that it selects.
@@ -123,21 +154,19 @@ def _reaction_weights(layout: Layout, facets: Indices, spec: OutputSpec) -> Arra
         part
         for part in problem.boundaries
         for form in map(problem.forms.__getitem__, part.values)
-        if form.role == Role.DIRICHLET and form.component == spec.component
+        if form.role == Role.DIRICHLET and form.component == component
     ]
-    chi = np.zeros((len(space.points), space.components))
-    own, whole = np.zeros((2, len(space.points)))
+    chi, own, whole = np.zeros((3, len(space.points)))
     table, selected = layout.boundary_table(spec.over), layout.thin_nodes(spec.over)
     for part in (part for part in parts if part.key in layout.thin):
         nodes = layout.thin[part.key]
         is_own = part is table if table and table.values else np.isin(nodes, selected)
-        chi[nodes, spec.component] = is_own
+        chi[nodes] = is_own
     if len(every := np.vstack([facets[:0], *(layout.conditions[part.key] for part in parts)])):
         nodes, sizes = space.nodes(every), measures(space.points[every])[:, None]
         np.add.at(whole, nodes, sizes)
         np.add.at(own, nodes, sizes * rows_in(every, facets)[:, None])
-    np.divide(own, whole, out=chi[:, spec.component], where=whole > 0)
-    return chi.ravel()
+    return np.divide(own, whole, out=chi, where=whole > 0)
 
 
 def _parts(

@@ -17,7 +17,9 @@ from rbcli.mesh.thin import Thin, in_groups, of_table
 from rbcli.parameters.variables import Columns, cover, reference_of, stream, take
 from rbcli.problem.forms import Form
 from rbcli.problem.model import Problem
+from rbcli.problem.outputs import OutputSpec
 from rbcli.problem.parts import Part, Stack
+from rbcli.solvers.ties import Ties
 from rbcli.system.expansion import Role
 from rbcli.truth import points
 from rbcli.truth.assembler import Assembler, Spread
@@ -87,6 +89,23 @@ class Layout:
             raise InputError(f"{key}: {name} has no faces, only lines or points.", "Use point.")
         is_cells = members.ndim == 1
         return Subdomain(self.mesh.cells[members], members) if is_cells else Subdomain(members)
+
+    def virtual_motions(self, spec: OutputSpec, facets: Indices) -> list[tuple[Expr, Array]]:
+        """The function that a flow through the facets is tested with, by default one component's 1.
+
+        It is the sum of some factors times nodal values (nodes, components).
+        """
+        unit = np.zeros((len(self.space.points), self.space.components))
+        unit[:, spec.component] = 1
+        return [(ONE, unit)]
+
+    def held_part(self, shares: Array, facets: Indices, motion: Array) -> Array:
+        """The part of a virtual motion that the facets' supports oppose, given their `shares`."""
+        return shares * motion
+
+    def ties(self) -> Ties | None:
+        """The dofs that follow from others, if there are any."""
+        return None
 
     def boundary_table(self, name: str) -> Part | None:
         return next((p for p in self.problem.boundaries if name in (p.name, p.key)), None)

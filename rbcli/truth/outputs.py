@@ -11,6 +11,7 @@ from scipy.sparse import csr_matrix, identity
 
 from rbcli.arrays import Array, Indices, Mask, Sparse
 from rbcli.errors import InputError
+from rbcli.expressions.evaluate import evaluate
 from rbcli.expressions.tree import ONE
 from rbcli.fem.locate import Locator
 from rbcli.outputs.extremum import ExtremumOutput
@@ -26,7 +27,6 @@ from rbcli.problem.outputs import PEAKS, OutputKind, OutputSpec
 from rbcli.system.expansion import Role, Term
 from rbcli.system.nonlinearity import MeshTerm
 from rbcli.truth import points
-from rbcli.truth.assembler import Tested
 from rbcli.truth.depth import Subdomain
 from rbcli.truth.diagnostics.checks import samples
 from rbcli.truth.flows import flow, nonlinear_shares
@@ -104,11 +104,9 @@ class OutputFunctional(ABC):
         masses = (term for term in self.form_terms if term.form.stores)
         return sum(term.at(values | {RATE: np.ones(1)}) @ change for term in masses)
 
-    @property
-    def test_function(self) -> Array | float:
+    def test_function(self, values: Columns) -> Array | float:
         """The chi of a flow a(u, chi) through a Dirichlet boundary, and otherwise 0."""
-        assemblers = (term.assembler for term in self.form_terms)
-        return next((own.test for own in assemblers if isinstance(own, Tested)), 0.0)
+        return 0.0
 
     def reads_source(self, is_heated: Mask, shares: Array, powers: Array, is_point: bool) -> bool:
         """Whether it reads u on a point or line source, which has these `shares` of the dofs."""
@@ -170,8 +168,11 @@ class _Mean(_Integral):
 
 class _Flow(_Linear):
     def _form_terms(self, equation_terms: list[FormTerm]) -> list[FormTerm]:
-        form_terms, self._supply = flow(self.layout, equation_terms, self.spec)
+        form_terms, self._supply, self._tests = flow(self.layout, equation_terms, self.spec)
         return form_terms
+
+    def test_function(self, values: Columns) -> Array | float:
+        return sum((evaluate(factor, values) * chi for factor, chi in self._tests), 0.0)
 
     def include(self, terms: list[tuple[Subdomain, MeshTerm]]) -> None:
         shares = nonlinear_shares(self.layout, self.spec, terms)

@@ -3,26 +3,40 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import product
 from typing import Any
 
 import numpy as np
 
-from rbcli.arrays import Array
+from rbcli.arrays import Array, Indices
 from rbcli.errors import InputError
-from rbcli.expressions.tree import ZERO, Expr
+from rbcli.expressions.tree import COORDINATES, ONE, ZERO, Expr, apply
 from rbcli.mesh.contacts import holders
 from rbcli.mesh.select import Selections
 from rbcli.mesh.simplex import Mesh
+from rbcli.mesh.thin import Thin
 from rbcli.parameters.variables import reference_of
 from rbcli.physics.elasticity import rigid_motions
 from rbcli.physics.elasticity.coercivity import korn_constant, least_stiffness
-from rbcli.physics.elasticity.problem import BULK, MATERIAL, SHEAR, SWELLING, ElasticProblem
+from rbcli.physics.elasticity.face_geometry import FaceGeometry
+from rbcli.physics.elasticity.problem import (
+    BULK,
+    MATERIAL,
+    SHEAR,
+    SWELLING,
+    TOTALS,
+    ElasticProblem,
+    MomentSpec,
+)
 from rbcli.physics.elasticity.recovery import StressRecovery
+from rbcli.physics.elasticity.sliding import Sliding
 from rbcli.physics.elasticity.stress import Material
 from rbcli.physics.elasticity.stress_sites import StressFunctional
+from rbcli.problem.forms import SUPPLY
 from rbcli.problem.outputs import OutputSpec
 from rbcli.problem.parts import Part
 from rbcli.solvers.solver import Solver
+from rbcli.solvers.ties import Ties
 from rbcli.solvers.unknowns import Unknowns
 from rbcli.system.expansion import Role
 from rbcli.truth.assembler import Assembler
@@ -62,10 +76,12 @@ class Elasticity(Physics):
 
     def form_terms(self) -> list[FormTerm]:
         terms = super().form_terms()
-        for form_term in (form_term for form_term in terms if form_term.key.endswith(".pressure")):
-            if np.bincount(holders(self.mesh.cells, form_term.assembler.simplices)[0]).max() > 1:
+        for part, inner in product(self.problem.boundaries, ("pressure", "slide")):
+            facets = self.conditions[part.key] if inner in part.values else self.mesh.cells[:0, 1:]
+            if len(holders(self.mesh.cells, facets)[0]) > len(facets):
                 remedy = "Select outer faces only. A force inside the body is a traction."
-                raise InputError(f"{form_term.key}: some of its faces are inside the body.", remedy)
+                cause = "some of its faces are inside the body"
+                raise InputError(f"{part.key}.{inner}: {cause}.", remedy)
         for own in self._substances:
             try:
                 moduli = self.problem.moduli(*own.values)
@@ -99,7 +115,46 @@ class Elasticity(Physics):
         self._check_materials()
 
     def check_held(self, form_terms: list[FormTerm]) -> None:
-        rigid_motions.check_held(self, form_terms)
+        rigid_motions.check_held(self, form_terms, self._sliding)
+
+    def ties(self) -> Ties | None:
+        return self._sliding.ties() if self._sliding else None
+
+    def virtual_motions(self, spec: OutputSpec, facets: Indices) -> list[tuple[Expr, Array]]:
+        """A reaction's moment is its work in a rotation, e x (x - centre)."""
+        if not isinstance(spec, MomentSpec):
+            return super().virtual_motions(spec, facets)
+        if not len(facets) + len(thin := self.thin_nodes(spec.over)):
+            return []
+        face, motions = FaceGeometry(self, spec.key, facets, thin), dict[Expr, Array]()
+        i, j = (spec.component + 1) % 3, (spec.component + 2) % 3
+        for axis, component, sign in ((i, j, 1), (j, i, -1)):
+            arms = face.arms(axis, spec.about[axis] if spec.about else None)
+            for factor, shape in zip(*arms, strict=True):
+                if factor.is_number:
+                    factor, shape = ONE, factor.value * shape
+                motion = motions.setdefault(factor, np.zeros(self.space.points.shape))
+                motion[face.nodes, component] += sign * shape
+        return [(factor, motion) for factor, motion in motions.items() if motion.any()]
+
+    def held_part(self, shares: Array, facets: Indices, motion: Array) -> Array:
+        part = super().held_part(shares, facets, motion)
+        if sliding := self._sliding:
+            nodes = sliding.nodes
+            part[nodes] = sliding.held_part(shares[nodes], facets, motion[nodes])
+        return part
+
+    @cached_property
+    def _sliding(self) -> Sliding | None:
+        held, moved = np.zeros((2, *self.space.points.shape), bool)
+        tables = {}
+        for part, inner, subdomain in self._boundaries():
+            if (form := self.problem.forms[inner]).role is Role.DIRICHLET:
+                held[subdomain.simplices, form.component] = True
+                moved[subdomain.simplices, form.component] = part.values[inner] != [ZERO]
+            elif inner == "slide" and len(subdomain.simplices):
+                tables[part.key] = subdomain.simplices
+        return Sliding(self, tables, held, moved) if tables else None
 
     def null_space(self, points: Array) -> Array:
         return rigid_motions.motions(points)
@@ -137,7 +192,29 @@ class Elasticity(Physics):
         return self._korn
 
     def _terms_of(self, part: Part, inner: str, subdomain: Subdomain) -> list[FormTerm]:
-        return [] if inner in MATERIAL else super()._terms_of(part, inner, subdomain)
+        if inner in (*MATERIAL, "slide"):
+            return []
+        name, _, axis = inner.partition(".")
+        if name not in TOTALS or subdomain.cells is not None or not len(subdomain.simplices):
+            return super()._terms_of(part, inner, subdomain)
+        key, entries = f"{part.key}.{inner}", part.values[inner]
+        assert isinstance(entries, list)
+        face = FaceGeometry(self, key, subdomain.simplices, Thin().points)
+        if name == "force":
+            tractions = {COORDINATES.index(axis): apply("/", ONE, face.area)}
+        else:
+            is_idle = entries == [ZERO] and not self.problem.has_data
+            tractions = (
+                {} if is_idle else dict(enumerate(face.unit_moment(COORDINATES.index(axis))))
+            )
+        return [
+            term
+            for component, traction in tractions.items()
+            if traction is not ZERO
+            for term in self.weighted(
+                key, replace(SUPPLY, component=component), subdomain, entries, traction
+            )
+        ]
 
     @cached_property
     def _substances(self) -> list[_Substance]:

@@ -4,16 +4,17 @@ The energy is split as 2 mu |dev eps|^2 + bulk (tr eps)^2. Both parts are semi-d
 Poisson's ratio, so the coercivity bound is the least ratio of their moduli to the reference's.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, Literal, Self
 
-from pydantic import model_validator
+from pydantic import StrictBool, model_validator
 
 from rbcli.arrays import Array
 from rbcli.errors import InputError
 from rbcli.expressions.parse import suggestion
-from rbcli.expressions.tree import COORDINATES, ZERO, Expr, add, apply, multiply, number
+from rbcli.expressions.tree import COORDINATES, ONE, ZERO, Expr, add, apply, multiply, number
 from rbcli.fem.operators import FieldKind
+from rbcli.physics.elasticity.principal import PRINCIPAL
 from rbcli.physics.elasticity.stress import COMPONENTS, VON_MISES, Material
 from rbcli.problem import mesh_table, outputs, schema
 from rbcli.problem.forms import DIRICHLET, EXCHANGE, SUPPLY, Form, Refuse
@@ -26,11 +27,13 @@ from rbcli.system.expansion import Role
 from rbcli.system.nonlinearity import U
 
 MATERIAL = ("young", "poisson", "thermal_strain")
-_VECTORS = ("force", "displacement", "traction", "spring")
+_VECTORS = ("force", "displacement", "traction", "spring", "moment")
+TOTALS = ("force", "moment")  # on a boundary
+_MOMENTS = ("mx", "my", "mz")
 _REFUSED = {
     "time": "Remove it: only the static equilibrium is solved.",
     "contact": "Parts that share faces are bonded. Mesh a soft joint as a thin region.",
-    "source": "Put the force on a small face, as a traction.",
+    "source": "Put the force on a small face, in a [boundary].",
     "operator": "An imported system needs no [equation].",
 }
 
@@ -60,11 +63,15 @@ class ElasticBoundaryTable(schema.SelectorTable):
     traction: Any = None
     pressure: Formula = None
     spring: Any = None
+    force: Any = None
+    moment: Any = None
+    slide: StrictBool = False
 
 
 class ElasticOutputTable(outputs.OutputTable):
     of: str | None = None
     reaction: str | None = None
+    about: list[Formula] | None = None
 
     @model_validator(mode="after")
     def _one_kind(self) -> Self:
@@ -75,6 +82,8 @@ class ElasticOutputTable(outputs.OutputTable):
             raise ValueError('give of, such as "uy" or "von_mises", with all but a formula')
         if self.weight is not None and self.kind not in (OutputKind.MEAN, OutputKind.INTEGRAL):
             raise ValueError("weight goes with mean or integral")
+        if self.about is not None and not (self.reaction and self.of in _MOMENTS):
+            raise ValueError('about goes with the moment of a reaction, such as of = "mz"')
         return self
 
     @property
@@ -106,6 +115,7 @@ _BY_COMPONENT = {
     "force": SUPPLY,
     "displacement": DIRICHLET,
     "traction": SUPPLY,
+    "moment": SUPPLY,
     "spring": EXCHANGE,
 }
 
@@ -119,6 +129,13 @@ class Moduli:
     material: Material
 
 
+@dataclass
+class MomentSpec(OutputSpec):
+    """A reaction's moment about the axis `component`, through the centroid or a point `about`."""
+
+    about: list[Expr] = field(default_factory=list)
+
+
 class ElasticProblem(Problem):
     """The forms of `MATERIAL` only check those keys: `moduli` says what is assembled."""
 
@@ -128,6 +145,7 @@ class ElasticProblem(Problem):
         "young": Form(Role.OPERATOR, FieldKind.NODAL, check=_positive),
         "poisson": Form(Role.OPERATOR, FieldKind.NODAL, check=_compressible),
         "thermal_strain": Form(Role.OPERATOR, FieldKind.NODAL),
+        "slide": Form(Role.OPERATOR, FieldKind.NODAL),
         "pressure": Form(Role.LOAD, FieldKind.PRESSURE),
     } | {
         f"{key}.{axis}": replace(form, component=component)
@@ -173,19 +191,31 @@ class ElasticProblem(Problem):
 
     def _part(self, key: str, name: str, table: Table) -> Part:
         vectors = {inner: getattr(table, inner) for inner in _VECTORS if hasattr(table, inner)}
-        plain = table.model_copy(update=dict.fromkeys([*vectors, "plane"]))
+        plain = table.model_copy(update=dict.fromkeys([*vectors, "plane", "slide"]))
         part = super()._part(key, name, plain)
         for inner, given in vectors.items():
             for axis, value in self._by_axis(f"{key}.{inner}", inner, given).items():
-                part.values[f"{inner}.{axis}"] = self._value(
-                    f"{key}.{inner}.{axis}", f"{inner}.{axis}", value
+                own = f"{key}.{inner}.{axis}"
+                part.values[f"{inner}.{axis}"] = entries = self._value(
+                    own, f"{inner}.{axis}", value
                 )
+                is_total = inner in TOTALS and isinstance(table, ElasticBoundaryTable)
+                if is_total and not (isinstance(entries, list) and not entries[0].is_spatial):
+                    remedy = "Use traction for a load that varies over the face."
+                    raise InputError(f"{own}: a total cannot depend on x, y or z.", remedy)
+        if getattr(table, "slide", False):
+            part.values["slide"] = [ONE]
         return part
 
     def _by_axis(self, key: str, inner: str, given: Any) -> dict[str, Any]:
         axes = COORDINATES[: self.components]
         if given is None:
             return {}
+        if inner == "moment" and len(axes) == 2:
+            if isinstance(given, list | dict):
+                remedy = "Give one value, which turns from x towards y where it is positive."
+                raise InputError(f"{key}: a moment in 2D is one number.", remedy)
+            return {"z": given}
         if isinstance(given, list) and len(given) == len(axes):
             return dict(zip(axes, given, strict=True))
         if isinstance(given, dict) and given and given.keys() <= set(axes):
@@ -211,14 +241,22 @@ class ElasticProblem(Problem):
             return spec
         axes = COORDINATES[: self.components]
         vector = [*axes] if table.reaction is not None else [f"u{axis}" for axis in axes]
-        stresses = [*COMPONENTS[: 2 * len(axes)], VON_MISES] * (table.reaction is None)
+        stresses = [*COMPONENTS[: 2 * len(axes)], VON_MISES, *PRINCIPAL] * (table.reaction is None)
+        moments = [*_MOMENTS[2 * (len(axes) == 2) :]] * (table.reaction is not None)
         of = f"s{''.join(sorted(table.of[1:]))}" if table.of.startswith("s") else table.of
         if of in vector:
             written = "" if table.reaction is None else "reaction"
             return replace(spec, component=vector.index(of), written=written)
+        if of in moments:
+            about = [self._factor(f"output.{name}.about", own) for own in table.about or []]
+            if table.about is not None and len(about) != len(axes):
+                remedy = f"Give a value for each of {', '.join(axes)}."
+                raise InputError(f"output.{name}.about: not a point in {len(axes)}D.", remedy)
+            spec = replace(spec, component=_MOMENTS.index(of), written="reaction")
+            return MomentSpec(**vars(spec), about=about)
         if of in stresses:
             return replace(spec, stress=of)
         raise InputError(
             f"output.{name}.of: there is no '{table.of}' here.",
-            suggestion(table.of, vector + stresses, "quantities"),
+            suggestion(table.of, vector + stresses + moments, "quantities"),
         )

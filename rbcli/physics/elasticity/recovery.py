@@ -13,6 +13,7 @@ from rbcli.fem.elements import Element, edges
 from rbcli.fem.operators import vector_gradients
 from rbcli.fem.pullback import at_points
 from rbcli.parameters.variables import Columns, batches, take
+from rbcli.physics.elasticity.principal import PRINCIPAL, principal_stress
 from rbcli.physics.elasticity.stress import ALL, Material, Stress, Zone, von_mises
 
 
@@ -111,9 +112,12 @@ class StressRecovery:
     def fields(
         self, points: Array, cells: Indices, mapping: list[Expr], values: Columns, u: Array
     ) -> dict[str, Array]:
-        """The stress and the von Mises stress, by their names in a field file."""
+        """The stress, the von Mises stress and the principal stresses, by their names in a field file."""
         stress = self.stresses(points, cells, mapping, values, u)
-        return {"stress": stress, "von_mises": von_mises(stress)}
+        principal = {
+            name: principal_stress(name, [*np.moveaxis(stress, 2, 0)]) for name in PRINCIPAL
+        }
+        return {"stress": stress, "von_mises": von_mises(stress)} | principal
 
     def stresses(
         self, points: Array, cells: Indices, mapping: list[Expr], values: Columns, u: Array

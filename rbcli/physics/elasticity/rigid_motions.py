@@ -10,6 +10,7 @@ from rbcli.expressions.tree import COORDINATES
 from rbcli.fem.pullback import move
 from rbcli.mesh.simplex import linked, twin_facets
 from rbcli.parameters.variables import at_sample, take
+from rbcli.physics.elasticity.sliding import Sliding
 from rbcli.system.expansion import Role
 from rbcli.truth.diagnostics.checks import centre_text, how_to_join, samples
 from rbcli.truth.form_terms import FormTerm, variables_of, with_role
@@ -28,7 +29,7 @@ def motions(points: Array, is_ring: bool = False) -> Array:
     return modes[:, :, 1:2] if is_ring else modes
 
 
-def check_held(layout: Layout, form_terms: list[FormTerm]) -> None:
+def check_held(layout: Layout, form_terms: list[FormTerm], sliding: Sliding | None) -> None:
     """Refuse a body that can still move rigidly.
 
     Cells that share faces move as one body. Bodies that share only nodes are hinged there.
@@ -52,7 +53,7 @@ def check_held(layout: Layout, form_terms: list[FormTerm]) -> None:
             is_active = spring.field(spring.entries, sample)[0].max(axis=0) > 0
             held[spring.assembler.signed_dofs()[0][0][is_active]] = True
         points = move(space.points, layout.mapping, sample, 1)[0]
-        if free := _free(points, members, held.reshape(points.shape), space.shape.is_ring):
+        if free := _free(points, members, held.reshape(points.shape), space.is_ring, sliding):
             first, motion = free
             when = at_sample(sample, 0)
             where = centre_text(space.points[cells[np.argmax(body == first)]])
@@ -60,12 +61,14 @@ def check_held(layout: Layout, form_terms: list[FormTerm]) -> None:
             join = how_to_join(layout) if body.max() else ""
             raise InputError(
                 f"boundary: {what} can still move rigidly{when}: it is free to {motion}.",
-                "Hold it with a displacement or a spring. A plane of symmetry holds the component "
+                "Hold it with a displacement, a slide or a spring. A plane of symmetry holds the component "
                 f"across it, as displacement = {{ x = 0 }} does.{join}",
             )
 
 
-def _free(points: Array, members: Indices, held: Array, is_ring: bool) -> tuple[int, str] | None:
+def _free(
+    points: Array, members: Indices, held: Array, is_ring: bool, sliding: Sliding | None
+) -> tuple[int, str] | None:
     """A body that can move, and how. `members` has a row for each node and body that meet."""
     centre, size, (nodes, bodies) = points.mean(axis=0), np.ptp(points, axis=0).max(), members.T
     shared = np.flatnonzero(np.diff(nodes) == 0)
@@ -74,6 +77,14 @@ def _free(points: Array, members: Indices, held: Array, is_ring: bool) -> tuple[
     gram, supported = np.zeros((count, count, width, width)), held[nodes].any(axis=1)
     own = (basis * held[:, :, None])[nodes[supported]]
     np.add.at(gram, (bodies[supported],) * 2, own.swapaxes(1, 2) @ own)
+    if sliding:
+        # A motion that crosses curved faces by less than the error of their normals is free. The
+        # small weight keeps that allowance from outweighing any other support.
+        is_on = np.isin(nodes, sliding.nodes)
+        own = basis[nodes[is_on]]
+        across = sliding.normals[sliding.nodes.searchsorted(nodes[is_on])] @ own
+        energies = across.swapaxes(1, 2) @ across - sliding.doubt**2 * own.swapaxes(1, 2) @ own
+        np.add.at(gram, (bodies[is_on],) * 2, 0.01 / is_on.sum() * energies)
     joints, ends = basis[nodes[shared]].swapaxes(1, 2) @ basis[nodes[shared]], (shared, shared + 1)
     for i, j in np.ndindex(2, 2):
         np.add.at(gram, (bodies[ends[i]], bodies[ends[j]]), (-1) ** (i + j) * joints)

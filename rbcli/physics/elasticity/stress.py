@@ -3,6 +3,7 @@
 The stress is taken at the stiffness's quadrature points p, and a site s has sum_p w_sp sigma_p.
 The energy at k is exactly sum_p V_p eps_p : C : eps_p, and |sigma_p|^2 <= c eps_p : C : eps_p for
 a modulus c. By Cauchy and Schwarz, |sigma_s|^2 <= (sum_p w_sp^2 c / V_p) times the energy.
+A principal stress changes by no more than the largest normal stress of the error (Weyl).
 """
 
 from collections.abc import Iterator
@@ -22,6 +23,7 @@ from rbcli.fem.pullback import at_points, inverse_map, point_measures, stretch
 from rbcli.fem.strains import trace
 from rbcli.outputs.output import Context, Output, OutputEstimate, Sample
 from rbcli.parameters.variables import Columns, batches, take
+from rbcli.physics.elasticity.principal import PRINCIPAL, principal_slope, principal_stress
 
 COMPONENTS = ("sxx", "syy", "szz", "sxy", "syz", "sxz")  # in ParaView's order
 VON_MISES, ALL = "von_mises", "all"
@@ -86,6 +88,7 @@ def _rows(quantity: str, size: int, is_thin: bool) -> tuple[Array, Array]:
             np.add.at(strain[row], [i * d + j, j * d + i], 0.5)
     strain[2, d * d :] = 1
     parts = {VON_MISES: _DEVIATORS[: 2 * d - 1], ALL: np.eye(6)}.get(quantity)
+    parts = np.eye(6)[: 2 * d] if quantity in PRINCIPAL else parts
     parts = np.eye(6)[[COMPONENTS.index(quantity)]] if parts is None else parts
     return parts @ strain, parts @ [1, 1, not is_thin, 0, 0, 0]
 
@@ -133,7 +136,7 @@ class Stress:
         return at_points(formulas, zone.vertices, self.mapping, values, self.element, True)
 
     def parts(self, zone: Zone, gradient: Array, values: Columns) -> Array:
-        """The quantity's parts (queries, parts, sites): one, or those of the von Mises stress."""
+        """The quantity's parts (queries, parts, sites): one, or those that `at_sites` takes."""
         material, (strain, identity) = zone.material, _rows(self.quantity, self.size, self.is_thin)
         formulas = [material.shear, material.lame, material.swelling]
         shear, lame, swelling = self._at(zone, formulas, values)
@@ -153,6 +156,22 @@ class Stress:
             return parts
         return (parts.reshape(-1, parts.shape[2]) @ zone.spread[0]).reshape(*parts.shape[:2], -1)
 
+    @property
+    def is_linear(self) -> bool:
+        return self.quantity in COMPONENTS
+
+    def at_sites(self, parts: Array) -> Array:
+        """The quantity (queries, sites), given its `parts`."""
+        if self.quantity in PRINCIPAL:
+            return principal_stress(self.quantity, [parts[:, i] for i in range(parts.shape[1])])
+        return parts[:, 0] if self.is_linear else np.sqrt((parts**2).sum(axis=1))
+
+    def _slope_at_sites(self, parts: Array, sizes: Array) -> Array:
+        """The derivative of one query's quantity `sizes` (sites,) by its `parts` (parts, sites)."""
+        if self.quantity in PRINCIPAL:
+            return principal_slope(self.quantity, parts)
+        return np.ones((1, 1)) if self.is_linear else parts / sizes.clip(1e-300)
+
     def _squared_embedding(self, zone: Zone, values: Columns) -> Array:
         """c / V at each sample, where c is 3 mu or the entry of C that gives the component."""
         material = zone.material
@@ -160,7 +179,7 @@ class Stress:
         if self.quantity == VON_MISES:
             modulus = 1.5 * shear
         else:
-            modulus = shear + lame if self.quantity in COMPONENTS[:3] else 0.5 * shear
+            modulus = shear + lame if self.quantity not in COMPONENTS[3:] else 0.5 * shear
         return modulus / (depth * zone.volumes * self._stretch(zone.vertices, values))
 
     def _stretch(self, vertices: Array | None, values: Columns) -> Array | float:
@@ -186,7 +205,7 @@ class Stress:
         for zone, gradient in self.split(gradients):
             parts = self.parts(zone, gradient, values)
             squares = self._squared_embedding(zone, values)
-            sizes.append(np.sqrt((parts**2).sum(axis=1)) if parts.shape[1] > 1 else parts[:, 0])
+            sizes.append(self.at_sites(parts))
             if self.sign:
                 squares = squares if zone.gather is None else squares @ zone.spread[1]
             else:
@@ -214,9 +233,7 @@ class Stress:
         pairs = [
             (zone, own, self.parts(zone, own, values)[0]) for zone, own in self.split(gradients)
         ]
-        sites = [
-            np.linalg.norm(parts, axis=0) if len(parts) > 1 else parts[0] for *_, parts in pairs
-        ]
+        sites = [self.at_sites(parts[None])[0] for *_, parts in pairs]
         if self.sign:
             peak = max((self.sign * own).max() for own in sites)
             seeds = [1.0 * (self.sign * own >= peak - within * abs(peak)) for own in sites]
@@ -225,7 +242,7 @@ class Stress:
         total = sum(seed.sum() for seed in seeds) if self.mean or self.sign else 1.0
         slopes = []
         for (zone, own, parts), size, seed in zip(pairs, sites, seeds, strict=True):
-            seed = seed / total * (parts / size.clip(1e-300) if len(parts) > 1 else np.ones((1, 1)))
+            seed = seed / total * self._slope_at_sites(parts, size)
             seed = seed if zone.gather is None else seed @ zone.gather
             # At its samples the stress is affine in G, so unit gradients give its matrix.
             plain = Zone(zone.material, zone.volumes, zone.vertices)
@@ -246,7 +263,7 @@ class StressOutput(Output):
 
     @property
     def has_affine_readings(self) -> bool:
-        return bool(self.stress.sign) or self.stress.quantity != VON_MISES
+        return self.stress.is_linear or bool(self.stress.sign and self.stress.quantity == VON_MISES)
 
     @property
     def obstacle(self) -> str | None:
@@ -259,7 +276,8 @@ class StressOutput(Output):
         if not stress.sign:
             return stress.evaluate(gradients, at.values, np.zeros(len(u)))[0][:, None, None]
         zones = stress.split(gradients)
-        return np.concatenate([stress.parts(zone, own, at.values) for zone, own in zones], axis=2)
+        parts = np.concatenate([stress.parts(zone, own, at.values) for zone, own in zones], axis=2)
+        return parts if self.has_affine_readings else stress.at_sites(parts)[:, None]
 
     def derivative(self, at: Sample, u: Array, within: float = 0.02) -> Array:
         """All sites `within` this share of an extreme count, so that refinement sees them all."""

@@ -230,7 +230,7 @@ def _gathered(stress: Stress, zone: Zone) -> tuple[Zone, Sparse | None]:
         return zone, None
     assert zone.vertices is not None
     if not stress.sign:
-        if stress.quantity == VON_MISES:
+        if not stress.is_linear:
             return zone, None
         fixed = replace(zone, material=material if is_fixed else replace(material, depth=ONE))
         weights = replace(stress, weight=ONE).weights(fixed, {})
