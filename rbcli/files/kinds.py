@@ -51,7 +51,7 @@ _SIGNS = (
 )
 _HEAD_BYTES = 1 << 16
 _ARRAY_NAME = re.compile(rb'<DataArray [^>]*?Name="([^"]*)"')
-_OUR_ARRAYS = set(b"Points connectivity offsets types u stress von_mises".split())
+_OUR_ARRAYS = set(b"Points connectivity offsets types u stress von_mises s1 s2 s3".split())
 
 
 def kind_of(path: Path) -> Kind:

@@ -13,7 +13,7 @@ class Ties:
     matrix: Sparse
 
     def folded(self, functionals: Array) -> Array:
-        """Return functionals (rows, dofs) that act alike on tied functions, but read no tied dof."""
+        """Rewrite functionals (rows, dofs) of tied functions, so that they read no tied dof."""
         folded = functionals + functionals[:, self.dofs] @ self.matrix
         folded[:, self.dofs] = 0
         return folded

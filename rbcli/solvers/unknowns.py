@@ -14,6 +14,7 @@ from rbcli.arrays import Array, Indices, Sparse
 from rbcli.kernel.sweeps import Operand
 from rbcli.solvers.coarse import Coarse
 from rbcli.solvers.lanes import available_sweeps, multiply
+from rbcli.solvers.ties import Ties
 
 if TYPE_CHECKING:
     from rbcli.solvers.solver import Solver
@@ -63,6 +64,8 @@ class Unknowns:
     u, so that the constant is an unknown of its own. `inner_product` is X = A(k*), and `scalar`
     says that it is a scalar PDE's. With floating parts, `exchange` is the part of X that sees a
     constant. Where A(k) is not `symmetric`, X is made of its symmetric terms.
+
+    The degrees of freedom of any `ties` are not free. A problem with ties has no floating part.
     """
 
     inner_product: Sparse
@@ -74,6 +77,7 @@ class Unknowns:
     parts: Indices = field(default_factory=lambda: np.zeros(0, int), kw_only=True)
     pins: Indices = field(default_factory=lambda: np.zeros(0, int), kw_only=True)
     exchange: Sparse = field(default=None, kw_only=True)
+    ties: Ties | None = field(default=None, kw_only=True)
 
     @property
     def dofs(self) -> int:
@@ -81,7 +85,9 @@ class Unknowns:
 
     @cached_property
     def free(self) -> Indices:
-        return np.delete(np.arange(self.dofs), self.fixed)
+        return np.delete(
+            np.arange(self.dofs), np.r_[self.fixed, self.ties.dofs if self.ties else []].astype(int)
+        )
 
     @cached_property
     def _columns(self) -> tuple[Sparse, Sparse]:
@@ -101,10 +107,21 @@ class Unknowns:
         variations, constants = self._columns
         return Operand((variations + constants).T), Operand(constants)
 
+    @cached_property
+    def _tied_columns(self) -> Sparse:
+        """T where there are ties."""
+        from scipy.sparse import identity
+
+        assert self.ties
+        unit = identity(self.dofs, format="csc")
+        return (unit + unit[:, self.ties.dofs] @ self.ties.matrix)[:, self.free].tocsr()
+
     def extend(self, rows: Array, constants: bool = True) -> Array:
         """Return T x for each row, with or without the `constants` of the floating parts."""
         fields = np.zeros((len(rows), self.dofs))
         fields[:, self.free] = rows
+        if self.ties:
+            fields[:, self.ties.dofs] = fields @ self.ties.matrix.T
         if len(self.pins):
             fields[:, self.pins] = 0
             if constants:
@@ -120,6 +137,7 @@ class Unknowns:
 
     def restrict(self, functionals: Array) -> Array:
         """Return T^T f for each row."""
+        functionals = self.ties.folded(functionals) if self.ties else functionals
         if not len(self.pins):
             return functionals.take(self.free, axis=1)
         return multiply(self._maps[0], functionals)
@@ -134,6 +152,8 @@ class Unknowns:
 
     def interior(self, block: Sparse) -> Sparse:
         """Return T^T A T. Sum blocks only afterwards: a sum hides which of them conserve."""
+        if self.ties:
+            return (self._tied_columns.T @ block @ self._tied_columns).tocsr().sorted_indices()
         if not len(self.pins):
             return block[self.free][:, self.free] if len(self.fixed) else block
         variations, constants = self._columns

@@ -68,16 +68,16 @@ def turned(angle):
 def test_a_block_on_inclined_sliding_faces_is_in_uniform_stress(solver):
     text = f"""mesh = {{ box = [[0, 0, 0], [2, 1, 1]], nodes = [5, 4, 4] }}
         {SOLID % 0.3}{turned(0.5)}
-        boundary = {{ left.slide = true, front.slide = true, bottom.displacement.z = 0, right.pressure = 5 }}
-        output = {{ s1 = {{ of = "s1", max = "domain" }}, s3 = {{ of = "s3", mean = "domain" }} }}"""
-    _, _, outputs = solved(
-        text.replace(
-            "output = {",
-            "output = { Rx = { of = 'x', reaction = 'left' }, Ry = { of = 'y', reaction = 'left' }, Fy = { of = 'y', reaction = 'front' },",
-        ),
-        solver,
-    )
-    assert outputs == pytest.approx([5 * cos(0.5), 5 * sin(0.5), 0, 0, -5], abs=1e-7)
+        boundary.left.slide = true
+        boundary.front.slide = true
+        boundary.bottom.displacement.z = 0
+        boundary.right.pressure = 5
+        output.s1 = {{ of = "s1", max = "domain" }}
+        output.s3 = {{ of = "s3", mean = "domain" }}
+        output.side = {{ of = "y", reaction = "front" }}
+        {reactions("left", ["x", "y"])}"""
+    _, _, outputs = solved(text, solver)
+    assert outputs == pytest.approx([0, -5, 0, 5 * cos(0.5), 5 * sin(0.5)], abs=1e-7)
 
 
 RING = """
