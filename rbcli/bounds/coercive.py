@@ -57,7 +57,7 @@ class CoerciveEstimator(Residual):
             interpolation += self.load_error(weights)
             boundary = self.boundary_error(weights)
             alpha = self.coercivity.lower_bound(weights.operator, weights.inside)
-            alpha = alpha - self.spectral_error(weights)
+            alpha = self.coercivity.raised(alpha - self.spectral_error(weights), weights)
         storage, offset_storage = self.storage(state)
         remainder, rounding = self.slack_parts(weights, u)
         return Certificate(

@@ -16,7 +16,10 @@ from functools import cached_property
 import numpy as np
 
 from rbcli.arrays import Array, Indices, Mask
+from rbcli.expressions.evaluate import evaluate
+from rbcli.expressions.tree import Expr
 from rbcli.parameters.variables import batches
+from rbcli.system.expansion import Weights
 
 _TERMS = 240  # of the radii at a time, which then stay in the cache
 
@@ -73,6 +76,9 @@ class Coercivity:
     only be shown to be semi-definite up to `defects[q]` X, that much is taken off; and the share
     `margin`, by which rounding may have changed X itself. Of an operator that is not `symmetric`,
     all this is about the symmetric part.
+
+    `estimate` is a formula in the parameters for the coercivity constant of the true operator, as
+    opposed to the interpolated one. It comes from samples, and holds within the ranges.
     """
 
     singles: Indices
@@ -85,6 +91,14 @@ class Coercivity:
     defects: Array | None = None
     margin: float = 0.0
     symmetric: bool = True
+    estimate: Expr | None = None
+
+    def raised(self, alpha: Array, weights: Weights) -> Array:
+        """Return `alpha`, or the `estimate` where there is one and it is greater."""
+        if self.estimate is None:
+            return alpha
+        estimate = (1 - self.margin) * evaluate(self.estimate, weights.values)
+        return np.where(weights.inside, np.maximum(alpha, estimate), alpha)
 
     def group_limits(self, theta: Array, inside: Mask) -> tuple[Array, Array]:
         """Lower and upper multiples (queries, groups) of X_g."""

@@ -189,7 +189,8 @@ class FullOrderResidual:
         groups = [group.blocks.tolist() for group in coercivity.anchored]
         if any(term.blocks.tolist() not in groups for term, _ in self._fields):
             floor = min(group.floor for group in coercivity.anchored)
-            alpha = self._confirmed(np.fmax(_ATTEMPTED * lower.min(axis=1), floor))
+            attempts = np.fmax(_ATTEMPTED * lower.min(axis=1), floor)
+            alpha = self._confirmed(coercivity.raised(attempts, self.weights))
             return np.broadcast_to(alpha[:, None], lower.shape), np.full(upper.shape, np.inf)
         for term, fields in self._fields:
             column = len(coercivity.singles) + groups.index(term.blocks.tolist())

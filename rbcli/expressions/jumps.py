@@ -15,18 +15,24 @@ from rbcli.expressions.tree import (
     number,
     replaced,
     subtract,
+    symbol,
 )
 
 _STEPPED = {*COMPARISONS, "and", "or", "not", "sign", "floor", "ceil"}
 _MOST_BRANCHES = 16
 
 
-def jumps(entries: Sequence[Expr], mapping: Sequence[Expr]) -> bool:
-    """Whether a jump of the physical formulas `entries` moves with the parameters or the map."""
+def jumps(entries: Sequence[Expr], mapping: Sequence[Expr], riding: Sequence[Expr] = ()) -> bool:
+    """Whether a jump of the physical formulas `entries` moves with the parameters or the map.
+
+    The steps in `riding` are known to stay where they are in the mesh.
+    """
+    fixed = dict.fromkeys(riding, symbol("riding__"))
     moved = {axis for axis, formula in zip(COORDINATES, mapping, strict=False) if formula.variables}
-    return any(any(switches(entry, entry.variables | moved)) for entry in entries) or any(
-        any(switches(formula, formula.variables)) for formula in mapping
-    )
+    return any(
+        any(switches(replaced(entry, fixed) if fixed else entry, entry.variables | moved))
+        for entry in entries
+    ) or any(any(switches(formula, formula.variables)) for formula in mapping)
 
 
 def switches(node: Expr, moving: Set[str]) -> Iterator[Expr]:

@@ -11,6 +11,7 @@ import numpy as np
 from rbcli.arrays import Array, Indices
 from rbcli.errors import naming
 from rbcli.expressions.jumps import jumps
+from rbcli.expressions.tree import Expr
 from rbcli.fem.pullback import quadrature_weights
 from rbcli.fem.tensors import eigenvalue_ends
 from rbcli.limits import require_memory
@@ -97,7 +98,9 @@ def build_eim(
         }
         for term, result, tolerance in zip(terms, results, tolerances, strict=True)
     ]
-    interpolations: list[Interpolation | None] = list(map(_online, terms, results))
+    interpolations: list[Interpolation | None] = [
+        _online(term, result, truth.riding) for term, result in zip(terms, results, strict=True)
+    ]
     shortfall = None
     for index, row in enumerate(rows):
         # A default has a reserve, and the greedy says so if that does not do.
@@ -228,7 +231,7 @@ def _norm(form_term: FormTerm, reference: Columns) -> tuple[Norm, Array]:
     return lambda f: np.sqrt(f.reshape(len(f), -1) ** 2 @ sizes), even
 
 
-def _online(term: FieldTerm, result: Interpolated) -> Interpolation:
+def _online(term: FieldTerm, result: Interpolated, riding: list[Expr]) -> Interpolation:
     assembler = term.form_term.assembler
     components, simplices = np.divmod(result.pivots, len(assembler.nodes))
     interpolant = Interpolant(
@@ -240,5 +243,6 @@ def _online(term: FieldTerm, result: Interpolated) -> Interpolation:
         result.at_probes,
         result.errors,
         assembler.space.shape,
+        bool(riding) and not jumps(term.entries, term.form_term.mapping, riding),
     )
     return Interpolation(term.form_term.key, interpolant, result.fields)

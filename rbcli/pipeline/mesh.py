@@ -15,6 +15,7 @@ from rbcli.convergence.adapt import MAX_NODES, Adapted, adapt
 from rbcli.convergence.curves import with_curves
 from rbcli.convergence.effort import numbers_a_node
 from rbcli.convergence.level import Level
+from rbcli.convergence.riding import riding_steps
 from rbcli.errors import InputError, naming
 from rbcli.expressions.tree import ZERO, Expr, number
 from rbcli.limits import room
@@ -83,6 +84,7 @@ def build_mesh(workspace: Workspace, source: Source, flags: MeshSettings) -> Res
         size, (tol, max_nodes) = flags.size, _goal(problem, flags)
     stacks: list[Array] = []
     formulas: dict[str, Expr] = {}
+    riding: list[Expr] = []
     hashes, said = source.hashes(), KeptNotices(workspace.reporter)
     with naming(source.path), workspace.reporter.task("mesh") as advance:
         if problem.document.mesh:
@@ -120,6 +122,10 @@ def build_mesh(workspace: Workspace, source: Source, flags: MeshSettings) -> Res
                         "nodes. `order = 1` in [mesh] keeps linear ones."
                     )
                 discretisation = Discretisation(problem, grid, selections, ZERO)
+            riding = riding_steps(
+                Level(problem, grid, selections, offset), discretisation.form_terms
+            )
+            discretisation.riding = riding
             for text in notices(discretisation):
                 said.notice(text)
             summary = describe_problem(discretisation)
@@ -134,8 +140,8 @@ def build_mesh(workspace: Workspace, source: Source, flags: MeshSettings) -> Res
     lazy = Lazy.of(grid), Lazy.of(selections), Lazy.of(stacks), Lazy.of(matrices)
     place = source.relative_to(workspace.folder)
     content = MeshContent(source.name, source.text, place, hashes, *lazy, offset, order, formulas)
-    content.implied = json.dumps(source.implied)
-    parts += [part for part in (order, formulas) if part]
+    content.implied, content.riding = json.dumps(source.implied), riding
+    parts += [part for part in (order, formulas, riding) if part]
     identity = fingerprint([physics(tomllib.loads(source.text)), *parts, offset])
     summary = {"name": source.name} | summary | {"notices": said.texts}
     summary |= _refinement(adapted, tol, max_nodes, is_memory_limited) if adapted and tol else {}

@@ -12,7 +12,7 @@ from rbcli.solvers.solver import is_positive_definite
 from rbcli.solvers.sums import combine, symmetric_part
 from rbcli.solvers.unknowns import EPSILON
 from rbcli.system.expansion import Role, Weights
-from rbcli.truth.definiteness import MatrixPencil, Pencil, Spectra
+from rbcli.truth.definiteness import FloorPencil, MatrixPencil, Pencil, Spectra
 from rbcli.truth.system import LiftedSystem
 
 _SAMPLES = 4000
@@ -48,6 +48,7 @@ def build_coercivity(lifted: LiftedSystem) -> Coercivity:
         defects=structure.defects,
         margin=_margin(lifted) + structure.loss,
         symmetric=lifted.space.symmetric,
+        estimate=next((p.estimate for p in structure.pencils if isinstance(p, FloorPencil)), None),
     )
     groups = [[q] for q in singles] + [list(group.blocks) for group in bound.anchored]
     lower = bound.group_limits(theta, weights.inside)[0]

@@ -46,6 +46,7 @@ def full_system(system: AffineSystem, has_modes: bool) -> FullSystem:
         symmetric=space.symmetric,
         parts=space.parts,
         pins=space.pins,
+        ties=space.ties,
         exchange=space.exchange,
     )
 

@@ -7,7 +7,7 @@ here, or whose fields differ, can be neither written nor read.
 RECORDS = {
     "Header": "kind fingerprint inputs settings defaults summary rbdo_version",
     "MeshContent": "problem_name problem_text source files mesh selections stacks matrices offset "
-    "order random_fields implied power_maps",
+    "order random_fields implied power_maps riding",
     "PowerMap": "name rectangles shape low high blocks",
     "TileReadings": "sampler norms nodes embedding_constants",
     "Mesh": "points cells cell_groups facet_groups file_nodes file_node_count point_groups "
@@ -18,7 +18,7 @@ RECORDS = {
     "HeldValues": "rows factors values coupling added_diagonal",
     "EimContent": "interpolations keys decays held_out",
     "Interpolation": "key interpolant fields",
-    "Interpolant": "kind entries vertices components weights at_probes errors element",
+    "Interpolant": "kind entries vertices components weights at_probes errors element rides",
     "ErrorRecord": "absolute relative floor vanished",
     "Element": "order is_ring",
     "Decay": "sizes errors stop_reason",
@@ -38,7 +38,7 @@ RECORDS = {
     "lifting_metric boundary_sums grain remainder",
     "EimShare": "role reach=embedding_constant gram unit",
     "Coercivity": "singles references idle idle_signs anchored subsets shares defects margin "
-    "symmetric",
+    "symmetric estimate",
     "AnchoredGroup": "blocks frames middles radii spans floor",
     "Functionals": "outputs values totals dual_norms boundary_sums compliance duals peaks means "
     "tiles",
@@ -70,8 +70,9 @@ RECORDS = {
     "EvalContent": "values measures",
     "Bundle": "model branch basis full problem_name problem_text variant geometry family "
     "refine_to notices units mesh_errors",
-    "FullSystem": "product=inner_product fixed scalar symmetric coarse parts pins exchange "
+    "FullSystem": "product=inner_product fixed scalar symmetric coarse parts pins exchange ties "
     "dimension boundary_mass operator functionals loads dirichlet sampled laws=nonlinearities",
+    "Ties": "dofs matrix",
     "Coarse": "linear modes dimension",
     "Sampled": "role blocks entries stencil=quadrature reference",
     "MeshTerm": "law=nonlinearity values gradients weights",

@@ -65,6 +65,7 @@ class Interpolant:
     component `components[p]`. The first `size` points are the pivots, and `weights` (size, size)
     turns their values into block weights. The others are probes: the pivots that would have come
     next. `at_probes` (size, probes) holds the basis there, so that a query sees its own error.
+    A field `rides` if all its jumps move with the mesh, so that it is smooth in the parameters.
     """
 
     kind: FieldKind
@@ -75,6 +76,7 @@ class Interpolant:
     at_probes: Array
     errors: ErrorRecord
     element: Element = LINEAR
+    rides: bool = False
 
     @property
     def size(self) -> int:
@@ -192,7 +194,7 @@ class Expansion:
     def jumps(self) -> bool:
         """Whether an interpolated term can jump as a parameter, or u, moves."""
         return jumps(self.nonlinearities, self.mapping) or any(
-            jumps(each.entries, self.mapping) for each in self._eim
+            jumps(each.entries, self.mapping) for each in self._eim if not each.rides
         )
 
     @property

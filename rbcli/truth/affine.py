@@ -177,7 +177,7 @@ class _Builder:
             if form_term.kind.is_stiffness:
                 self.structure.principal.update(range(start, len(blocks)))
         if floor is not None:
-            self.structure.pencils.append(FloorPencil(np.arange(len(blocks)), floor))
+            self.structure.pencils.append(FloorPencil(np.arange(len(blocks)), *floor))
         if self.problem.coercivity_failure:
             self.structure.loss = 1.0
         return blocks

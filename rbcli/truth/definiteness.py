@@ -43,10 +43,14 @@ class Pencil(Protocol):
 
 @dataclass
 class FloorPencil:
-    """A group of blocks of which only a `floor` is known. It has no anchors."""
+    """A group of blocks of which only a `floor` is known. It has no anchors.
+
+    The group is the whole operator, and `estimate` is as in Coercivity.
+    """
 
     blocks: Indices
     floor: float
+    estimate: Expr
 
     def spectra(self, combinations: Array, reference: Array) -> Spectra | None:
         return None

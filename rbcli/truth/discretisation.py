@@ -44,6 +44,8 @@ class Discretisation(TruthProblem):
 
     With an `offset`, the system is for u less that constant. Without one, it is as format 1 stored
     it: no part floats, and every load that does not separate is interpolated.
+
+    `riding` lists the steps in the formulas that are known to move with the mesh under a [map].
     """
 
     def __init__(
@@ -81,6 +83,7 @@ class Discretisation(TruthProblem):
         ]
         held += [np.zeros(1, int)] if self.balance else []
         self.fixed = np.sort(np.concatenate([np.zeros(0, int), *held]))
+        self.riding: list[Expr] = []
         self.ties = self.layout.ties()
         self._blocks: dict[FieldTerm, Sparse] = {}
         places = [rest.form_term.assembler.subdomain for rest in self.split.remainders]
@@ -102,7 +105,7 @@ class Discretisation(TruthProblem):
             and (
                 self._is_plain
                 or term.form_term.role != Role.LOAD
-                or not jumps(term.entries, self.mapping)
+                or not jumps(term.entries, self.mapping, self.riding)
             )
         ]
 

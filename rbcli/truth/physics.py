@@ -60,8 +60,13 @@ class Physics(Layout):
         """How an output is read from u."""
         return FUNCTIONALS[spec.kind](spec, self, form_terms)
 
-    def coercivity_floor(self, terms: list[FieldTerm], space: Unknowns) -> float | None:
-        """One coercivity constant for all parameters, if terms cannot be compared pointwise."""
+    def coercivity_floor(
+        self, terms: list[FieldTerm], space: Unknowns
+    ) -> tuple[float, Expr] | None:
+        """Estimate the coercivity constant, if terms cannot be compared pointwise.
+
+        Returns one value for all parameters, and a formula in them that is no less.
+        """
         return None
 
     def coercivity_failure(self, form_terms: list[FormTerm], fixed: Indices) -> str | None:

@@ -27,6 +27,7 @@ class MeshContent:
     `random_fields` holds the formula of each [random_field], whose modes depend on the mesh.
     `power_maps` holds the tiles as they lie on the mesh.
     `implied` is `Source.implied` as JSON.
+    `riding` is as in Discretisation.
     """
 
     problem_name: str
@@ -42,6 +43,7 @@ class MeshContent:
     random_fields: dict[str, Expr] = field(default_factory=dict)
     power_maps: list[PowerMap] = field(default_factory=list)
     implied: str = "{}"
+    riding: list[Expr] = field(default_factory=list)
 
 
 @dataclass

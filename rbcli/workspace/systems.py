@@ -31,7 +31,9 @@ def discretisation(workspace: Workspace) -> Discretisation:
     def make() -> Discretisation:
         mesh, selections = workspace.setup.mesh(), workspace.setup.selections()
         assert mesh and selections, "callers have ruled out an imported system"
-        return Discretisation(workspace.problem, mesh, selections, workspace.setup.offset)
+        truth = Discretisation(workspace.problem, mesh, selections, workspace.setup.offset)
+        truth.riding = workspace.setup.riding
+        return truth
 
     return workspace.keep("discretisation", make)
 

@@ -121,7 +121,6 @@ def test_a_sliding_ring_has_lames_stresses_within_the_bounds_and_the_mesh_error(
     amplitude = -2 / (1600 + 3200)
     exact = {"hoop": amplitude * (1600 - 3200), "radial": amplitude * (1600 + 3200 / 1.5**2)}
     for name, value in exact.items():
-        print(result)
         assert abs(result["outputs"][name] - value) < result["mesh_errors"][name] < 0.2 * abs(value)
     fields = meshio.read("ring.vtu").point_data
     assert fields["s1"].max() == pytest.approx(result["outputs"]["hoop"])

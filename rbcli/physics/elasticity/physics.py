@@ -180,7 +180,9 @@ class Elasticity(Physics):
             for name, row in rows.items():
                 row["force"] = force(f"{kind}.{name}.")
 
-    def coercivity_floor(self, terms: list[FieldTerm], space: Unknowns) -> float | None:
+    def coercivity_floor(
+        self, terms: list[FieldTerm], space: Unknowns
+    ) -> tuple[float, Expr] | None:
         if not any(formula.variables for formula in self.mapping):
             return None
         return least_stiffness(terms, self.problem.parameters, space)

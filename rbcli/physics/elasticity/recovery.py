@@ -112,7 +112,7 @@ class StressRecovery:
     def fields(
         self, points: Array, cells: Indices, mapping: list[Expr], values: Columns, u: Array
     ) -> dict[str, Array]:
-        """The stress, the von Mises stress and the principal stresses, by their names in a field file."""
+        """The stress, von Mises stress and principal stresses, by their names in a field file."""
         stress = self.stresses(points, cells, mapping, values, u)
         principal = {
             name: principal_stress(name, [*np.moveaxis(stress, 2, 0)]) for name in PRINCIPAL

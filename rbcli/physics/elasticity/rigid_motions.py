@@ -61,8 +61,8 @@ def check_held(layout: Layout, form_terms: list[FormTerm], sliding: Sliding | No
             join = how_to_join(layout) if body.max() else ""
             raise InputError(
                 f"boundary: {what} can still move rigidly{when}: it is free to {motion}.",
-                "Hold it with a displacement, a slide or a spring. A plane of symmetry holds the component "
-                f"across it, as displacement = {{ x = 0 }} does.{join}",
+                "Hold it with a displacement, a slide or a spring. A plane of symmetry holds "
+                f"the component across it, as displacement = {{ x = 0 }} does.{join}",
             )
 
 

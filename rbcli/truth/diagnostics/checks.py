@@ -19,7 +19,7 @@ from rbcli.parameters.variables import (
 )
 from rbcli.problem.forms import Form, Refuse
 from rbcli.system.expansion import Role
-from rbcli.truth.assembler import Assembler
+from rbcli.truth.assembler import Assembler, Tested
 from rbcli.truth.depth import Subdomain
 from rbcli.truth.form_terms import FieldTerm, FormTerm, variables_of, with_role
 from rbcli.truth.layout import Layout
@@ -97,6 +97,8 @@ def check_field(form_term: FormTerm, field: Array, values: Columns, start: int =
 
 def check_form_terms(form_terms: list[FormTerm], variables: list[Variable]) -> None:
     for form_term in form_terms:
+        if isinstance(form_term.assembler, Tested):  # It has the field of an operator's term.
+            continue
         if form_term.entries and (form_term.role != Role.OUTPUT or form_term.entries != [ONE]):
             size = 1 if form_term.is_uniform else form_term.assembler.nodes.size
             size *= 1 if form_term.role == Role.OPERATOR and not form_term.mapping else 10

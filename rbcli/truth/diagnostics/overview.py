@@ -59,7 +59,9 @@ def describe_problem(truth: Discretisation) -> dict[str, Any]:
         "nodes": len(grid.points),
         "measure": _measure(grid, mesh.cells),
         "dirichlet_nodes": len(held) if truth.mean is None else 0,
-        "unknowns": truth.functions.size - len(truth.fixed),
+        "unknowns": truth.functions.size
+        - len(truth.fixed)
+        - (len(truth.ties.dofs) if truth.ties else 0),
         "load": None,
         "regions": {
             part.name: row("cells", mesh.cells[cells])
