@@ -11,9 +11,19 @@ from rbcli.result import Result
 
 
 def export(
-    file: Annotated[Path, argument("The file to write: model.h5, model.c or model.fmu.", "FILE")],
+    file: Annotated[
+        Path, argument("The file to write: model.h5, .c, .fmu, .cir, .mat or .csv.", "FILE")
+    ],
     format: Annotated[
-        str | None, option("By default, the file's suffix decides.", "bundle|c|fmu")
+        str | None,
+        option(
+            "bundle, c, fmu, spice, mat, foster or cauer. By default the suffix decides.", "NAME"
+        ),
+    ] = None,
+    assignments: o.Assignments = None,
+    tol: Annotated[
+        float | None,
+        option("For .cir, .mat and .csv: keep as few states as this relative error allows.", "T"),
     ] = None,
     prefix: Annotated[
         str | None, option("What the C names begin with; by default rbdo.", "NAME")
@@ -22,10 +32,17 @@ def export(
     store: o.Store = None,
     json: o.Json = False,
 ) -> None:
-    """Write a model that answers queries anywhere: a bundle, C source, or an FMU."""
+    """Write a model that answers queries anywhere: a bundle, or a file for another tool."""
     with reporting(json) as reporter:
         result = stages.export(
-            file, store, model=model, format=format, prefix=prefix, reporter=reporter
+            file,
+            store,
+            model=model,
+            format=format,
+            prefix=prefix,
+            parameters=o.assignments(assignments),
+            tol=tol,
+            reporter=reporter,
         )
     conclude(result, json)
 

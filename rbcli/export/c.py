@@ -12,6 +12,7 @@ import numpy as np
 from rbcli.arrays import Indices
 from rbcli.errors import InputError
 from rbcli.export.interface import Interface
+from rbcli.files.atomic import replacing_together
 from rbcli.kernel.tape import SOURCE, pooled
 from rbcli.online.bundle import Bundle
 from rbcli.version import __version__
@@ -33,6 +34,20 @@ class Sources:
 
 def template(name: str) -> Template:
     return Template(Path(__file__).with_name(name).read_text("ascii"))
+
+
+def identifier(text: str) -> str:
+    """A name of letters, digits and underscores that C, FMI and SPICE all accept."""
+    name = re.sub("[^A-Za-z0-9]+", "_", text).strip("_")
+    return name if name[:1].isalpha() else f"model_{name}"
+
+
+def write(path: Path, interface: Interface, prefix: str) -> dict[str, object]:
+    header, texts = path.with_suffix(".h"), sources(interface, prefix)
+    with replacing_together(path) as temporary_for:
+        temporary_for(path).write_text(texts.source, "ascii")
+        temporary_for(header).write_text(texts.header, "ascii")
+    return {"header": str(header), "work_bytes": 8 * texts.work}
 
 
 def check_prefix(prefix: str) -> None:

@@ -15,20 +15,26 @@ import numpy as np
 from rbcli.errors import InputError
 from rbcli.export import c
 from rbcli.export.interface import Interface
+from rbcli.files.atomic import replacing
 from rbcli.kernel.build import BuildError, compile_c
+from rbcli.progress import Reporter
 from rbcli.version import __version__
 
 _PLATFORMS = {"linux": ("linux", "so"), "darwin": ("darwin", "dylib"), "win32": ("win", "dll")}
 _NOT_TEXT = re.compile("[^ -\ud7ff\ue000-\ufffd\U00010000-\U0010ffff]")  # of an XML attribute
 
 
-def identifier(stem: str) -> str:
-    """The C identifier that the standard requires of a unit, made from the name of its file."""
-    name = re.sub("[^A-Za-z0-9]+", "_", stem).strip("_")
-    return name if name[:1].isalpha() else f"model_{name}"
+def write(path: Path, interface: Interface, reporter: Reporter) -> dict[str, object]:
+    with replacing(path) as temporary:
+        lacking = _write(temporary, interface, c.identifier(path.stem))
+    if lacking:
+        reporter.notice(
+            f"{path} has sources but no binary, as {lacking}. Its importer must compile it."
+        )
+    return {"binary": not lacking}
 
 
-def write(path: Path, interface: Interface, name: str) -> str | None:
+def _write(path: Path, interface: Interface, name: str) -> str | None:
     """Write the unit, and return the reason if it has no binary."""
     results, parameters = _results(interface), interface.parameters
     model = c.sources(interface, name).source

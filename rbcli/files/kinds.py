@@ -20,6 +20,9 @@ class Kind(Enum):
     DAMAGED = "a damaged artifact or bundle"
     C = "C source from rbdo"
     FMU = "an FMU from rbdo"
+    NETLIST = "a SPICE netlist from rbdo"
+    STATE_SPACE = "a state space from rbdo"
+    TERMS = "a table of Foster or Cauer terms from rbdo"
     ANSWERS = "a table of answers from rbdo"
     ARRAY = "a two-dimensional array of floats"
     FIGURE = "a figure from rbdo"
@@ -39,6 +42,9 @@ _XML = rb"<\?xml[^>]*>\s*"
 # For each kind: the pattern that its files start with, and then the text that they contain.
 _SIGNS = (
     (Kind.C, rb"/\* Written by rbdo", b""),
+    (Kind.NETLIST, rb"\* Written by rbdo", b""),
+    (Kind.STATE_SPACE, rb"MATLAB 5.{,300}Written by rbdo", b""),
+    (Kind.TERMS, rb"(\xef\xbb\xbf)?port,term,R,C(,tau)?\r?\n", b""),
     (Kind.ARRAY, rb"\x93NUMPY.{4}\{'descr': '[<>]f8', [^(]*\(\d+, \d+\)", b""),
     (Kind.FIGURE, rb"\x89PNG.{,99}Software\0Matplotlib", b""),
     (Kind.FIGURE, rb"%PDF", b"/Creator (Matplotlib"),

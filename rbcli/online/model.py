@@ -17,6 +17,7 @@ from rbcli.online.batch import METHOD_NAMES, BatchResult, QueryOptions
 from rbcli.online.bundle import Bundle
 from rbcli.online.cautions import cautions
 from rbcli.online.gradient import Differentiator
+from rbcli.online.linear import LinearModel
 from rbcli.online.new_data import DataInput, NewData
 from rbcli.online.solver import QuerySolver
 from rbcli.online.state_space import StateSpace, state_space
@@ -226,7 +227,8 @@ class Model:
     def state_space(self, parameters: Mapping[str, Any]) -> StateSpace:
         """A, B, C and D of a model in time, at one value of each parameter that is no input."""
         self._expansion.require_interval(self.name)
-        return state_space(self._bundle.model, queries.columns(parameters, self._variables))
+        values = queries.columns(parameters, self._variables)
+        return state_space(LinearModel(self._bundle.model, values))
 
     @cached_property
     def _differentiator(self) -> Differentiator:

@@ -1,19 +1,30 @@
-"""`export`: one of the models in a store as a self-contained bundle, as C, or as an FMU."""
+"""`export`: one of the models in a store, as a self-contained bundle or for another tool."""
 
 import os
 import time
+from collections.abc import Mapping
 from contextlib import suppress
 from pathlib import Path
 
-from rbcli.errors import ArtifactError
-from rbcli.export import c
-from rbcli.export.files import Format, format_of, targets_of, write_c, write_fmu
+from rbcli.errors import ArtifactError, InputError
+from rbcli.export import c, fmu
+from rbcli.export.files import (
+    DEFAULT_TOL,
+    Format,
+    check_flags,
+    format_of,
+    has_its_suffix,
+    targets_of,
+)
+from rbcli.export.interface import interface_of
 from rbcli.online.bundle import Bundle
+from rbcli.parameters import queries
 from rbcli.progress import SILENT, Reporter
 from rbcli.result import Result
 from rbcli.store.artifact import Header, write_artifact
+from rbcli.workspace import systems
 from rbcli.workspace.folder import StorePath, Workspace, opened
-from rbcli.workspace.models import artifacts_of, bundle_of, default_model
+from rbcli.workspace.models import artifacts_of, bundle_of, default_model, system_bundle_of
 from rbcli.workspace.targets import check_results, inputs_of_store
 
 
@@ -24,35 +35,45 @@ def export(
     model: str | None = None,
     format: str | None = None,
     prefix: str | None = None,
+    parameters: Mapping[str, float] | None = None,
+    tol: float | None = None,
     reporter: Reporter = SILENT,
 ) -> Result:
     """Write the default model, or the one that `eval` calls `model`.
 
-    `format` is "bundle", "c" or "fmu"; by default the suffix decides. `prefix` begins the C names.
+    `format` is "bundle", "c", "fmu", "spice", "mat", "foster" or "cauer"; by default the suffix
+    decides. `prefix` begins the C names. The last four formats hold a linear model in time, at the
+    given `parameters`, and with as few states as `tol` allows.
     """
     path, started = Path(path), time.perf_counter()
-    chosen, extra = format_of(path, format, prefix), {}
+    chosen, extra = format_of(path, format), dict[str, object]()
+    check_flags(chosen, prefix, tol, bool(parameters))
     check_results(targets_of(path, chosen), inputs_of_store(store))
     with opened(store, reporter, write=False) as workspace:
         bundle = bundle_of(workspace, model or default_model(workspace))
-        inputs = workspace.inputs(*artifacts_of(workspace, bundle.variant))
         summary = _describe(workspace, bundle)
-        if chosen is Format.C:
-            extra = write_c(path, bundle, prefix)
-        elif chosen is Format.FMU:
-            extra = write_fmu(path, bundle, reporter)
-        else:
+        if chosen is Format.BUNDLE:
+            inputs = workspace.inputs(*artifacts_of(workspace, bundle.variant))
             settings = {"source": workspace.source_from(path.parent)}
             header = Header("bundle", inputs=inputs, settings=settings, summary=summary)
             write_artifact(path, header, bundle)
-            if format is None and path.suffix.lower() not in (".h5", ".hdf5"):
+            if format is None and not has_its_suffix(path, chosen):
                 reporter.notice(
                     f"{path} is written as a bundle, which is an HDF5 file, because its suffix "
-                    "names no other format. End the name in .h5 for a bundle, in .c for C source "
-                    "or in .fmu for an FMU."
+                    "names no other format. End the name in .h5 for a bundle, .c for C source, "
+                    ".fmu for an FMU, .cir for SPICE or .mat for a state space."
                 )
-        if chosen is not Format.BUNDLE and (caution := c.caution(bundle)):
-            reporter.notice(caution)
+        elif chosen in DEFAULT_TOL:
+            tol = tol or DEFAULT_TOL[chosen]
+            extra = _write_linear(workspace, bundle.variant, path, chosen, parameters or {}, tol)
+        else:
+            interface = interface_of(bundle)
+            if chosen is Format.C:
+                extra = c.write(path, interface, prefix or "rbdo")
+            else:
+                extra = fmu.write(path, interface, reporter)
+            if caution := c.caution(bundle):
+                reporter.notice(caution)
     extra |= {
         "format": chosen.value,
         "file": str(path),
@@ -60,6 +81,41 @@ def export(
         "seconds": time.perf_counter() - started,
     }
     return Result("export", "done", summary | extra, path)
+
+
+def _write_linear(
+    workspace: Workspace,
+    model: str,
+    path: Path,
+    chosen: Format,
+    parameters: Mapping[str, float],
+    tol: float,
+) -> dict[str, object]:
+    from rbcli.export import linear as writers
+    from rbcli.online.linear import LinearModel
+    from rbcli.online.network import thermal_network
+
+    bundle, reporter = system_bundle_of(workspace, model), workspace.reporter
+    expansion = bundle.model.expansion
+    expansion.require_interval(bundle.problem_name)
+    values = queries.columns(parameters, {p.name: p for p in expansion.own_parameters})
+    for name in (p.name for p in expansion.inputs if p.name in values):
+        raise InputError(
+            f"--set: {name} is an input, which the other tool supplies.", "Leave it out."
+        )
+    linear = LinearModel(bundle.model, values)
+    figures: dict[str, object] = {"fixed": linear.fixed, "tol": tol}
+    if chosen is Format.MAT:
+        return figures | writers.write_state_space(path, linear, tol, reporter)
+    system = systems.system(workspace)
+    network = thermal_network(
+        linear, workspace.problem, system.operator, system.loads, bundle.basis()
+    )
+    if chosen is Format.SPICE:
+        return figures | writers.write_netlist(
+            path, linear, network, bundle.problem_name, tol, reporter
+        )
+    return figures | writers.write_terms(path, network, tol, chosen is Format.CAUER)
 
 
 def _describe(workspace: Workspace, bundle: Bundle) -> dict[str, object]:

@@ -13,12 +13,9 @@ from support import ROOT
 FIXTURES = ROOT / "tests/fixtures"
 BLOCK = """
 import sys
-class Absent:
-    def find_spec(self, name, path=None, target=None):
-        if name in ("torch", "dask", "distributed", "matplotlib", "gmsh", "pygmsh",
-                    "filelock", "lz4", "skfem", "cvxopt", "starlette", "uvicorn"):
-            raise ModuleNotFoundError(f"No module named {name!r}", name=name)
-sys.meta_path.insert(0, Absent())
+for name in ("torch", "dask", "distributed", "matplotlib", "gmsh", "pygmsh", "filelock", "lz4",
+             "skfem", "cvxopt", "starlette", "uvicorn"):
+    sys.modules[name] = None
 """
 COMMANDS = """
 import contextlib, io, json, sys

@@ -1,0 +1,94 @@
+"""Write a linear model at fixed parameters: as a state space, a netlist, or terms of an impedance.
+
+Each function returns the figures for the command's summary.
+"""
+
+from pathlib import Path
+
+from rbcli.errors import InputError
+from rbcli.export import matlab, spice, terms
+from rbcli.files.atomic import replacing
+from rbcli.online.linear import LinearModel
+from rbcli.online.network import Pin, ThermalNetwork
+from rbcli.online.state_space import state_space
+from rbcli.progress import Reporter
+from rbcli.system.balancing import Realisation, fewest_states
+from rbcli.system.impedance import fewest_terms
+
+Figures = dict[str, object]
+
+
+def write_state_space(path: Path, linear: LinearModel, tol: float, reporter: Reporter) -> Figures:
+    whole = state_space(linear)
+    if not whole.outputs:
+        raise InputError(
+            "A state space needs an output that is linear in u, and this problem has none.",
+            "Add a mean, an integral or a point to [output], and run it again.",
+        )
+    _notice_of_outputs(linear, whole.outputs, reporter)
+    if not linear.is_autonomous:
+        reporter.notice("The state space leaves out the loads that are formulas of time.")
+    system, error = fewest_states(Realisation(*whole), tol, 1e-9 / linear.interval.end)
+    with replacing(path) as temporary:
+        matlab.write(temporary, linear, system, whole.outputs, error)
+    return {"outputs": whole.outputs, "states": len(system.a), "error": error}
+
+
+def write_netlist(
+    path: Path,
+    linear: LinearModel,
+    network: ThermalNetwork,
+    name: str,
+    tol: float,
+    reporter: Reporter,
+) -> Figures:
+    if not linear.is_autonomous:
+        raise InputError(
+            "A load is a formula of time, which a subcircuit cannot hold.",
+            "Make that load a parameter, and drive its pin from the circuit.",
+        )
+    error = network.shorten(tol)
+    notes = _notice_of_outputs(linear, network.outputs, reporter)
+    for each, kind, watts in zip(network.inputs, network.kinds, network.watts, strict=True):
+        if kind is Pin.POWER and abs(watts - 1) > 1e-9:
+            notes.append(f"The pin of {each} takes watts, and {each} = 1 is {watts:.9g} W.")
+            reporter.notice(notes[-1])
+    fixed = linear.fixed.items()
+    notes += [f"The parameter {each} is fixed at {value:.9g}." for each, value in fixed]
+    notes.append(f"Shortening the network changed each result by at most {error:.1e} of its range.")
+    with replacing(path) as temporary:
+        temporary.write_text(spice.netlist(network, name, notes), "ascii")
+    pins = {each: kind.value for each, kind in zip(network.inputs, network.kinds, strict=True)}
+    pins |= dict.fromkeys(network.outputs, "output")
+    return {"outputs": network.outputs, "pins": pins, "states": len(network.a), "error": error}
+
+
+def write_terms(path: Path, network: ThermalNetwork, tol: float, is_ladder: bool) -> Figures:
+    fits = {
+        name: fewest_terms(network.impedance(index), tol)
+        for index, name in enumerate(network.inputs)
+        if network.kinds[index] is Pin.POWER
+    }
+    if not fits:
+        raise InputError(
+            "A thermal impedance belongs to a power, and no input of this problem is one.",
+            "Make a power, a source or a flux a parameter, and run the problem again.",
+        )
+    terms.write(path, {name: fit for name, (fit, _) in fits.items()}, is_ladder)
+    return {
+        "terms": {name: len(fit.tau) for name, (fit, _) in fits.items()},
+        "resistances": {name: float(fit.resistances.sum()) for name, (fit, _) in fits.items()},
+        "error": max(error for _, error in fits.values()),
+    }
+
+
+def _notice_of_outputs(linear: LinearModel, kept: list[str], reporter: Reporter) -> list[str]:
+    left = [output.name for output in linear.model.functionals.outputs if output.name not in kept]
+    if not left:
+        return []
+    text = (
+        f"These outputs are left out: {', '.join(left)}. The format holds only those that are "
+        "linear in the states and the inputs, such as a mean or a point."
+    )
+    reporter.notice(text)
+    return [text]
