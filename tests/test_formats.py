@@ -50,7 +50,7 @@ def test_a_store_is_whole_and_its_stages_go_on(version, store, artifacts):
     assert states.count("up-to-date") == artifacts
     rbdo(f"report --store {store}")
     assert_certified(rbdo_json(f"eval --samples 8 --store {store}")["methods"])
-    for line in ("pod", "greedy", "train", "export new.h5"):
+    for line in ("pod", "greedy", "train --epochs 2", "export new.h5"):
         rbdo(f"{line} --store {store}")
 
 

@@ -113,10 +113,10 @@ def thermal_network(
         for weights in (units, linear.mass_weights)
     )
     tested, added = loads @ basis.T, units.load[1:] - units.load[0]
-    totals, is_held = added @ loads.sum(axis=1), linear.through.any(axis=1)
+    totals, is_held = added @ loads.sum(axis=1), np.abs(linear.through).sum(axis=1) > 0
     is_heating = np.abs(totals) > 1e-9 * np.abs(added @ loads).sum(axis=1)
     kinds = list(map(_pin, [problem] * count, linear.inputs, is_held, is_heating))
-    is_power, is_temperature = (np.equal(kinds, k) for k in (Pin.POWER, Pin.TEMPERATURE))
+    is_power, is_temperature = (np.array(kinds) == k for k in (Pin.POWER, Pin.TEMPERATURE))
     offset, watts = float(units.offset[0]), np.where(is_power, totals, 1)
     levels = offset * is_temperature
     b, w, forcing = added @ tested / watts[:, None], linear.through, linear.forcing / watts

@@ -30,7 +30,7 @@ def state_space(linear: LinearModel) -> StateSpace:
     c = outputs.functionals @ states + stored @ a
     d = outputs.functionals @ through + outputs.direct + stored @ b
     # The heat that a held boundary stores itself follows dq/dt, which a state space cannot hold.
-    is_proper = ~(outputs.rates @ linear.through.T).any(axis=1)
+    is_proper = np.abs(outputs.rates @ linear.through.T).sum(axis=1) == 0
     result = StateSpace((a, b, c[is_proper], d[is_proper]))
     result.inputs = linear.inputs
     result.outputs = [name for name, proper in zip(outputs.names, is_proper, strict=True) if proper]

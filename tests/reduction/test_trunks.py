@@ -56,7 +56,7 @@ def test_bounds_hold_when_the_truth_solves_are_rough(monkeypatch):
 def test_example_1():
     rbdo("mesh heat-inclusion")
     assert rbdo_json("greedy --size 3")["truth_solves"] == 3
-    methods = rbdo_json("eval")["methods"]
+    methods = rbdo_json("eval --samples 200")["methods"]
     assert methods["rb-galerkin"]["rel_l2"]["mean"] <= 5e-7
     assert_certified(methods)
     (answer,) = rbdo_json("predict --set k1=10 --set k2=0.5")["results"]
@@ -83,7 +83,7 @@ def test_an_unreachable_tolerance_stops_with_its_reason_and_a_usable_trunk():
 def test_units_change_neither_the_size_nor_the_relative_errors(change):
     def outcome(*replacements):
         found = rbdo_json(f"run {write(PLATE, '1e-8', '1e-4', *replacements)}")["stages"]
-        rbdo("train --preset paper --width 16")
+        rbdo("train --preset paper --width 16 --epochs 2")
         errors = [method["rel_l2"]["mean"] for method in rbdo_json("eval")["methods"].values()]
         return found["greedy"]["size"], errors
 
