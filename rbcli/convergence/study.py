@@ -29,6 +29,7 @@ from rbcli.progress import Advance
 _SAMPLES_A_VARIABLE = 12
 _SITES, _SITES_A_LOAD = 32, 400  # of an extreme; with more loads, it can lie in more places
 _SOUGHT = 2  # further samples at the corners that seem worst, if the others miss some corners
+_SINGULARITY_WORK = 4  # about what the refinements at singularities cost, in samples
 _FITTED = 40  # typical loads, on which the regression's lengths are chosen
 _STORED = 1_000_000  # numbers, for the readings of one extreme in one solution
 _LASTING = {  # the errors that refinement does not lower, with their remedies
@@ -91,7 +92,10 @@ def study(
     variables: list[Variable] | None = None,
     is_count_given: bool = False,
 ) -> Study:
-    """Measure at up to `count` samples of the operator. `variables` replace the problem's own."""
+    """Measure at up to `count` samples of the operator. `variables` replace the problem's own.
+
+    `advance` gets the share of the work that is done.
+    """
     level, specs = comparison.base, comparison.level.problem.outputs
     variables = variables or level.problem.parameters + level.problem.data
     loads = superposition(level, variables)
@@ -101,16 +105,19 @@ def study(
     free, numbers = sum(v.high > v.low for v in loads.others), _STORED / (count * len(loads.mixing))
     stable = StableSamples(level, loads.others)
     measure = partial(_measure, comparison, loads, numbers=numbers, readings=readings)
+    sought = 0 if is_count_given or count > 2**free else _SOUGHT
+    work = row_count(samples) + sought + _SINGULARITY_WORK
     for row in range(row_count(samples)):
         for name, value in stable.measured(take(samples, [row]), measure).items():
             samples[name][row] = value[0]
-        advance(row + 1, "")
+        advance((row + 1) / work, f"sample {row + 1} of {row_count(samples)}")
     errors, is_clear = _stacked(comparison, loads, readings)
-    for _ in range(0 if is_count_given or count > 2**free else _SOUGHT):
+    for _ in range(sought):
         if (worse := _worse_corner(comparison, loads, samples, errors, is_clear)) is None:
             break
         worse = stable.measured(worse, measure)
         samples = {name: np.r_[column, worse[name]] for name, column in samples.items()}
+        advance(row_count(samples) / work, "further samples where the error seems worst")
         errors, is_clear = _stacked(comparison, loads, readings)
     values, typical = _combined(loads.typical, samples), loads.typical_weights
     outputs = {j: _values(error.base, error.sign, typical) for j, error in errors.items()}
@@ -129,6 +136,7 @@ def study(
         j: [outputs[j][row], _values(errors[j].others[0], errors[j].sign, typical)[row]]
         for j, row in probes.items()
     }
+    advance(1 - _SINGULARITY_WORK / work, "refining at singularities")
     for index, tail in _singularities(comparison, loads, samples, probes, series).items():
         if tail.error == np.inf:
             infinite[index] = _grows_near(tail.place)

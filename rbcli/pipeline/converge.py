@@ -114,7 +114,7 @@ class BySamples:
 
     def measure(self, level: Level, count: int) -> Study:
         seed, is_given = self.settings.seed, bool(self.settings.samples)
-        with one_thread(), self.workspace.reporter.task("converge", count) as advance:
+        with one_thread(), self.workspace.reporter.task("converge", 1) as advance:
             return study(Comparison(level), count, seed, advance, None, is_given)
 
 
@@ -134,7 +134,7 @@ class ByRicherModel(BySamples):
         workspace, seed = self.workspace, self.settings.seed
         workspace.require("greedy", build_greedy)
         comparison, specs = Comparison(level), level.problem.outputs
-        with one_thread(), workspace.reporter.task("converge", 4) as advance:
+        with one_thread(), workspace.reporter.task("converge", 1) as advance:
             steady = study(comparison, 4, seed, advance, one_step(level.problem, self.interval))
         shared = (steady.parts[Cause.SHAPE] + steady.parts[Cause.MOVING]).max(axis=0)
         floors = {s.name: floor for s, floor in zip(specs, shared, strict=True) if floor < np.inf}

@@ -2,13 +2,14 @@
 
 from bisect import bisect_left
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from rbcli.arrays import Array, Mask, Sparse
 from rbcli.bounds.coercivity import AnchoredGroup, Coercivity
 from rbcli.parameters.variables import cover, stream
-from rbcli.solvers.solver import is_positive_definite
+from rbcli.solvers.solver import Solver
 from rbcli.solvers.sums import combine, symmetric_part
 from rbcli.solvers.unknowns import EPSILON
 from rbcli.system.expansion import Role, Weights
@@ -86,13 +87,13 @@ def _with_unsymmetric(lifted: LiftedSystem, bound: Coercivity, weights: Weights)
     needs other terms to make up for it, the whole operator is bounded around anchors instead.
     """
     structure, theta = lifted.system.structure, weights.operator
-    inner_product = lifted.solver.inner_product
+    solver, space = lifted.solver, lifted.space
     known, defects = bound.lower_bound(theta, weights.inside), np.zeros(theta.shape[1])
     one_sided: dict[int, int] = {}
     for q in (q for q in structure.unsymmetric if theta[:, q].any()):
         block, signs = symmetric_part(lifted.blocks[q]), np.sign(theta[theta[:, q] != 0, q])
         small = 1e-3 * known.clip(1e-12).min() / np.abs(theta[:, q]).max()
-        defects[q] = max(_defect(sign * block, inner_product, small) for sign in np.unique(signs))
+        defects[q] = max(_defect(sign * block, solver, small) for sign in np.unique(signs))
         one_sided |= {q: int(signs[0])} if (signs == signs[0]).all() else {}
     extended = replace(
         bound,
@@ -106,18 +107,22 @@ def _with_unsymmetric(lifted: LiftedSystem, bound: Coercivity, weights: Weights)
     is_interpolated = any(term.role is Role.OPERATOR for term in expansion.interpolated)
     if is_tight or (is_interpolated and (expansion.needs_mesh or len(blocks) > _MOST_BLOCKS)):
         return extended
-    pencil = MatrixPencil(blocks, [symmetric_part(lifted.blocks[q]) for q in blocks], inner_product)
+    matrices = [symmetric_part(lifted.blocks[q]) for q in blocks]
+    pencil = MatrixPencil(blocks, matrices, solver.inner_product)
+    if not solver.exact:
+        coarse = space.coarse and space.coarse.on(space.free)
+        pencil.solver_of = partial(Solver, name="amg", scalar=space.scalar, coarse=coarse)
     none, group = np.zeros(0, int), _anchor(pencil, theta[:, blocks])
     return Coercivity(
         none, none * 1.0, none, none, [group], margin=_margin(lifted), symmetric=False
     )
 
 
-def _defect(block: Sparse, inner_product: Sparse, small: float) -> float:
-    """A d for which Cholesky finds block + d X definite: `small`, or within twice the least."""
+def _defect(block: Sparse, solver: Solver, small: float) -> float:
+    """Return a d for which block + d X is definite: `small`, or within twice the least."""
 
     def holds(power: int) -> bool:
-        return is_positive_definite((block + small * 2.0**power * inner_product).tocsr())
+        return solver.is_definite((block + small * 2.0**power * solver.inner_product).tocsr())
 
     power = 0 if holds(0) else bisect_left(range(100), True, key=holds)
     return small * 2.0**power

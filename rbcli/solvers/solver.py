@@ -178,6 +178,19 @@ class Solver:
         """Return an upper limit of |d|_{X^-1} of each row, at the cost of one preconditioning."""
         return self.dual_norms(defects) if self.exact else self._riesz.norm_limits(defects)
 
+    def is_definite(self, matrix: Sparse) -> bool:
+        """Whether a symmetric matrix on the same unknowns as X is shown to be positive definite.
+
+        Where X is too large to factorise, so is the matrix. A V-cycle B is positive definite, so
+        a positive lower limit of the eigenvalues of B times the matrix then takes Cholesky's place.
+        """
+        if self.exact:
+            return is_positive_definite(matrix)
+        try:
+            return bool(self._of_product.factorise(matrix).least_eigenvalue > 0)
+        except SolverError:
+            return False
+
     def extreme_eigenvalues(self, matrix: Sparse, tolerance: float = 1e-3) -> tuple[float, float]:
         """The ends of the spectrum of (matrix, X), by Lanczos, widened by the Ritz residuals.
 

@@ -1,5 +1,6 @@
 """What can be proved about the operator's blocks, for the coercivity bound."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import product
 from typing import Protocol
@@ -12,7 +13,7 @@ from rbcli.expressions.interval import enclose
 from rbcli.expressions.tree import COORDINATES, Expr
 from rbcli.fem.tensors import eigenvalue_ends, spectra_beside
 from rbcli.parameters.variables import Variable
-from rbcli.solvers.solver import Solver, is_positive_definite
+from rbcli.solvers.solver import Solver
 from rbcli.solvers.sums import combine
 
 
@@ -84,9 +85,13 @@ class PointwisePencil:
         return Spectra(lows, highs, (low[0], high[0]))
 
 
+def _direct_solver(matrix: Sparse) -> Solver:
+    return Solver(matrix, "scipy", scalar=False)
+
+
 @dataclass
 class MatrixPencil:
-    """Spectra by Lanczos, each end then confirmed by a Cholesky factorisation.
+    """Spectra by Lanczos, each end then confirmed by a test for definiteness.
 
     `base` is X_g, if that is not the blocks' sum at the reference.
     """
@@ -95,12 +100,15 @@ class MatrixPencil:
     matrices: list[Sparse]
     base: Sparse = None
     floor: float = -np.inf
+    solver_of: Callable[[Sparse], Solver] = _direct_solver
 
     def spectra(self, combinations: Array, reference: Array) -> Spectra | None:
         base, here, *others = (combine(self.matrices, w) for w in (reference, *combinations))
-        solver = Solver(here, "scipy", scalar=False)
+        if not (here.diagonal() > 0).all():
+            return None
+        solver = self.solver_of(here)
         try:
-            solver.riesz(np.zeros((1, here.shape[0])))
+            solver.norm_limits(np.zeros((1, here.shape[0])))
         except SolverError:  # `here` is not positive definite.
             return None
         lows, highs = np.array([(1.0, 1.0), *(_confirmed(solver, m) for m in others)]).T
@@ -114,7 +122,7 @@ def _confirmed(solver: Solver, matrix: Sparse) -> tuple[float, float]:
     for index, side in enumerate((-1, 1)):
         step = margin
         ends[index] += side * step
-        while margin and not is_positive_definite(
+        while margin and not solver.is_definite(
             (side * (ends[index] * solver.inner_product - matrix)).tocsr()
         ):
             step *= 4

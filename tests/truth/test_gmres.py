@@ -3,13 +3,15 @@
 import numpy as np
 import pytest
 from scipy.sparse import diags
-from scipy.sparse.linalg import spsolve
+from scipy.sparse.linalg import eigsh, spsolve
 from support import assert_certified, write
 
 from rbcli import stages
 from rbcli.errors import SolverError
 from rbcli.solvers import gmres, solver
 from rbcli.solvers.multigrid import Hierarchy
+from rbcli.solvers.sums import symmetric_part
+from rbcli.truth.definiteness import MatrixPencil
 from rbcli.workspace import systems
 from rbcli.workspace.folder import Workspace
 
@@ -74,3 +76,25 @@ def test_a_large_flow_in_3d_builds_with_gmres(monkeypatch):
     methods = stages.evaluate(solver="scipy", samples=5).summary["methods"]
     assert_certified(methods)
     assert methods["rb-galerkin"]["rel_energy"]["max"] < 1e-5
+
+
+@pytest.mark.parametrize(("shift", "is_definite"), [(0.5, 0), (0.9999, 0), (1.01, 1), (5, 1)])
+def test_multigrid_tells_definiteness_as_arpack_does(truth, shift, is_definite):
+    iterative = truth.space.solver("amg")
+    product = iterative.inner_product
+    cooling = symmetric_part(matrix_at(truth, 50)) - product - diags(product.diagonal())
+    least = eigsh(cooling.tocsc(), 1, product.tocsc(), which="SA", return_eigenvectors=False)[0]
+    assert iterative.is_definite((cooling - shift * least * product).tocsr()) == is_definite
+
+
+def test_anchors_need_no_factorisation(monkeypatch):
+    """The flow enters through a film, so only the whole operator is coercive."""
+    flow = STIRRED[STIRRED.index("velocity") : STIRRED.index("[output")]
+    inlet = 'velocity = ["speed", 0, 0]\n[boundary.left]\n'
+    inlet += 'convection = { coefficient = "speed", ambient = 0 }\n'
+    stages.mesh(write(STIRRED, flow, inlet, "1e6", "10", "[13, 13, 9]", "[8, 7, 6]"))
+    monkeypatch.delattr(solver, "is_positive_definite")
+    anchors, spectra = [], MatrixPencil.spectra
+    monkeypatch.setattr(MatrixPencil, "spectra", lambda *a: anchors.append(a) or spectra(*a))
+    assert not stages.greedy(solver="amg", tol=1e-3).shortfall and anchors
+    assert_certified(stages.evaluate(solver="scipy", samples=20).summary["methods"])
