@@ -14,6 +14,11 @@ Hottest = dict[str, dict[str, Any]]  # by map, then by "value", "bound", "point"
 _NUMBERS = 2e6  # nodal values in memory at a time
 
 
+def hottest_name(map_name: str) -> str:
+    """The name under which `converge` keeps the mesh's error of a map's hottest place."""
+    return f"the hottest place of {map_name}"
+
+
 def hottest_places(bundle: Bundle, u: Array, offset: Array, error: Array, means: Array) -> Hottest:
     """Find the hottest node of each map's face or region, for solutions (..., liftings + N).
 

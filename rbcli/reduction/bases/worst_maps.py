@@ -70,7 +70,7 @@ def seed_tiles(builder: ModelBuilder, settings: GreedySettings, reporter: Report
         return 0
     loads, parameters = lifted.loads[-expansion.tile_count :], expansion.operator_parameters
     with reporter.task("responses of the tiles"):
-        reducer.project(lifted.solver.riesz(loads))
+        reducer.extend(reducer.representers_of(np.eye(len(lifted.loads))[-len(loads) :]))
     solves, passed, needed = len(loads), 0, 2 ** min(len(parameters), 6) + _CONFIRMATIONS
     is_relative = settings.goal and not settings.absolute and settings.target == "field"
     if not (is_relative and parameters and reducer.size):
@@ -86,7 +86,7 @@ def seed_tiles(builder: ModelBuilder, settings: GreedySettings, reporter: Report
             maps = worst_maps(builder, samples[[row]], whitening, settings.goal)
             maps = maps[: settings.limit - reducer.size]
             if len(maps):
-                reducer.project(lifted.sparse.inverse(samples.operator[[row]])(maps @ loads, None))
+                reducer.extend(lifted.sparse.inverse(samples.operator[[row]])(maps @ loads, None))
             solves, passed = solves + len(maps), 0 if len(maps) else passed + 1
             advance(row, f"size {reducer.size}")
     return solves
