@@ -7,7 +7,7 @@ import numpy as np
 from rbcli.arrays import Array, Indices
 from rbcli.convergence.level import Level
 from rbcli.convergence.outlines import Outlines
-from rbcli.online.hottest import hottest_name
+from rbcli.online.map_results import hottest_name
 from rbcli.problem.model import Problem
 from rbcli.problem.outputs import OutputKind, OutputSpec
 

@@ -24,16 +24,22 @@ class TileReadings:
     embedding_constants: list[float]
 
     def means(self, liftings: Array, coefficients: Array, offset: Array) -> Array:
-        """The means (queries, tiles) of solutions, given by their weights in the basis."""
-        means = coefficients @ self.sampler[liftings.shape[1] :]
-        if liftings.shape[1]:
-            means += liftings @ self.sampler[: liftings.shape[1]]
-        means += offset[:, None]
+        """The means (..., tiles) of solutions, given by their weights in the basis."""
+        count = liftings.shape[-1]
+        means = coefficients @ self.sampler[count:]
+        if count:
+            means += liftings @ self.sampler[:count]
+        means += offset[..., None]
         return means
 
-    def bounds(self, means: Array, error: Array) -> Array:
-        """The bounds of the `means`, given a bound of each `error` in the energy norm."""
+    def bounds(self, means: Array, errors: Array, sharper: Array | None = None) -> Array:
+        """The bounds of the `means`, from bounds of the solutions' `errors` in the energy norm.
+
+        Any `sharper` bounds of the means are used where they are smaller.
+        """
         rounding = ROUNDING * np.maximum(means.max(axis=-1), -means.min(axis=-1))
-        bounds = np.where(np.isnan(rounding), np.inf, error)[..., None] * self.norms
+        bounds = np.where(np.isnan(rounding), np.inf, errors)[..., None] * self.norms.clip(1e-300)
+        if sharper is not None:
+            np.fmin(bounds, sharper, out=bounds)
         bounds += np.nan_to_num(rounding)[..., None]
-        return np.where(np.isnan(bounds), np.inf, bounds) if not self.norms.all() else bounds
+        return bounds
