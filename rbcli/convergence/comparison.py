@@ -24,6 +24,7 @@ from rbcli.convergence.level import Level
 from rbcli.convergence.moving import MovingJumps
 from rbcli.convergence.outlines import Outlines
 from rbcli.convergence.pair import Pair
+from rbcli.convergence.power_maps import coarse_cells, resolve_tiles, tile_means
 from rbcli.convergence.sites import ExtremeSites, SitesNearPoint
 from rbcli.convergence.unresolved import resolve_smooth_formulas, why_unresolved
 from rbcli.parameters.variables import Columns, take
@@ -73,6 +74,7 @@ class Comparison:
     def __init__(self, level: Level) -> None:
         self.level, outlines = level, Outlines(level)
         resolve_smooth_formulas(outlines)
+        resolve_tiles(outlines)
         outlines.resolve_curves()
         self._cut = outlines.cut()
         self.base = self.finest = self._cut.level
@@ -101,7 +103,10 @@ class Comparison:
 
     def why_unknown(self) -> str | None:
         """Return the cause and the remedy, if even the cut mesh misses a part of the problem."""
-        return (why := why_unresolved(self._cut)) and (
+        why = why_unresolved(self._cut)
+        if not why and len(coarse_cells(self.base)):
+            why = "the cells under a power map are far larger than its tiles"
+        return why and (
             f"The mesh's error is unknown, because {why}. Use smaller cells there, or give that "
             "place a shape of its own in [mesh]."
         )
@@ -109,15 +114,17 @@ class Comparison:
     def measure(self, values: Columns, typical: Array, outputs: list[int]) -> list[Readings]:
         """Solve in every way at one sample of the operator. `values` has a row for each load.
 
-        Each row of `typical` holds the weights of those rows in some typical loads.
+        Each row of `typical` holds the weights of those rows in some typical loads. With power
+        maps, the readings of the `outputs` are followed by those of the tiles' means.
         """
         base, rich = self.base, self.pair.rich
         solution, parts = base.solve(values), rich.truth.operator_parts(take(values, [0]))
         start, u = self.pair.enriched(values, solution, parts)
-        others = [rich.readings(values, u, outputs)]
+        others, means = [rich.readings(values, u, outputs)], [tile_means(rich, u)]
         for other in self.alternatives[1:]:
             own = values | other.more(values)
-            others.append(other.level.readings(own, other.level.solve(own).u, outputs))
+            others.append(other.level.readings(own, own_u := other.level.solve(own).u, outputs))
+            means.append(tile_means(other.level, own_u))
         # An output that is not linear in u is linearised at the largest of the solutions.
         row = [int(np.abs(solution.u).sum(axis=1).argmax())]
         sample, largest = take(values, row), replace(solution, u=solution.u[row])
@@ -146,6 +153,9 @@ class Comparison:
             size = np.abs(base.derivative(index, sample, largest.u[0])).sum()
             rounding = _ROUNDING * (size * np.abs(largest.u).max() + np.abs(readings).max())
             measured.append(Readings(readings, [richer, *rest], floor, rounding))
+        if base.problem.power_maps:
+            on_base = tile_means(base, solution.u)
+            measured.append(Readings(on_base, means, means[0] - on_base, 0))
         return measured
 
 

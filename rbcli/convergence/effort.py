@@ -4,6 +4,8 @@ from rbcli.convergence.level import Level
 
 _FEWEST, _FEWEST_TESTS = 6, 30
 _LARGE = 30_000  # the work of one solve, from which `run` tests a model on fewer samples
+_FEWEST_WITH_TILES = 3
+_TILES_A_SOLVE = 12  # further loads that cost as much as the first, which sets up the solver
 _OVERHEAD = 3000  # what any solve costs, in unknowns
 
 
@@ -22,6 +24,20 @@ def affordable_tests(count: int, unknowns: int, dimension: int | None) -> int:
     return min(count, max(_FEWEST_TESTS, round(int(share * count), -1)))
 
 
+def _tiles(level: Level) -> int:
+    return sum(power_map.size for power_map in level.problem.power_maps)
+
+
+def _sample_work(level: Level) -> float:
+    """Return the cost of one sample with all of its loads. Each tile of a power map is one."""
+    return rich_work(level) * (1 + _tiles(level) / _TILES_A_SOLVE)
+
+
+def _fewest(level: Level) -> int:
+    free = sum(v.high > v.low for v in level.problem.parameters)
+    return min(_FEWEST, max(_FEWEST_WITH_TILES, 1 + 2 * free)) if _tiles(level) else _FEWEST
+
+
 def rich_work(level: Level) -> float:
     """Return the cost of one sample: a solve on the level, and one in its richer space."""
     growth = 7 if level.mesh.dimension == 2 else 20
@@ -30,19 +46,21 @@ def rich_work(level: Level) -> float:
 
 def numbers_a_node(level: Level) -> int:
     """Return how many numbers a study holds in memory for each node, with the richer space."""
-    return (2500 if level.mesh.dimension == 2 else 8000) * level.truth.functions.components**2
+    matrices, a_tile = (2500, 40) if level.mesh.dimension == 2 else (8000, 80)
+    return matrices * level.truth.functions.components**2 + a_tile * _tiles(level)
 
 
 def sample_count(level: Level, work: float = 2e6) -> int:
     """Return the number of samples that the variables need, limited by the budget `work`."""
     free = sum(v.high > v.low for v in level.problem.parameters + level.problem.data)
-    return max(_FEWEST, min(1 + 12 * free, 96, int(work / rich_work(level))))
+    return max(_fewest(level), min(1 + 12 * free, 96, int(work / _sample_work(level))))
 
 
 def affordable(level: Level, solves: int) -> int:
     """Return how many samples, perhaps 0, cost no more than `solves` and a short training."""
     spare = 1e6 + solves * solve_work(level) - 25 * rich_work(level)  # assembly and singularities
-    return sample_count(level, min(spare, 4e6)) if spare >= _FEWEST * rich_work(level) else 0
+    is_enough = spare >= _fewest(level) * _sample_work(level)
+    return sample_count(level, min(spare, 4e6)) if is_enough else 0
 
 
 def is_affordable_in_time(level: Level, trunk_size: int, steps: int) -> bool:

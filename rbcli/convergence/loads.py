@@ -4,7 +4,7 @@ The solution is linear in the loads. So at one value of the other variables, a f
 chosen loads give the solution for any loads by superposition, and its error too.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -14,18 +14,22 @@ from rbcli.arrays import Array
 from rbcli.convergence.level import Level
 from rbcli.expressions.evaluate import compiled
 from rbcli.expressions.tree import ONE, Expr, number, substitute
+from rbcli.online.mesh_error import MeshErrors
+from rbcli.parameters.power_maps import POWERS, PowerMap, draw_powers, watts_from_unit
 from rbcli.parameters.variables import Columns, Variable, cover, draw, row_count, stream, take
 from rbcli.system.expansion import Role
 
 _INDEPENDENT = 1e-9  # of a scaled factor, the part outside the others' span that counts
+_RANDOM_MAPS = 128
 
 
 @dataclass
 class Superposition:
     """The solution for any loads is the sum of those at the `solved` values of the load variables.
 
-    Its weights are the values of the `factors` times `mixing`. `others` are the remaining
-    variables. `typical` values of the load variables start with their reference.
+    Its weights are the values of the `factors`, and the watts of any power maps, times `mixing`.
+    `others` are the remaining variables. `typical` values of the load variables start with their
+    reference.
     """
 
     factors: list[Expr]
@@ -36,7 +40,24 @@ class Superposition:
 
     @cached_property
     def typical_weights(self) -> Array:
-        return compiled(*self.factors).columns(self.typical, row_count(self.typical)) @ self.mixing
+        return self.amounts(self.typical) @ self.mixing
+
+    def amounts(self, values: Columns) -> Array:
+        return MeshErrors([], self.factors).amounts(values, row_count(values))
+
+    def with_tiles(self, maps: list[PowerMap]) -> "Superposition":
+        """Add a solve for each tile. The typical maps are random ones, and each tile alone."""
+        if not maps:
+            return self
+        loads, count = len(self.mixing), sum(power_map.size for power_map in maps)
+        alone = watts_from_unit(maps, np.eye(count))
+        watts = np.vstack([np.zeros((loads, count)), np.diag(alone.diagonal())])
+        solved = take(self.solved, np.r_[np.arange(loads), np.zeros(count, int)]) | {POWERS: watts}
+        watts = np.vstack([draw_powers(maps, _RANDOM_MAPS, stream(0, "maps"))[POWERS], alone])
+        rows = np.arange(len(watts)) % row_count(self.typical)
+        typical = take(self.typical, rows) | {POWERS: watts}
+        mixing = np.linalg.inv(self.amounts(solved))
+        return replace(self, mixing=mixing, solved=solved, typical=typical)
 
 
 def superposition(level: Level, variables: list[Variable]) -> Superposition:
@@ -57,7 +78,7 @@ def superposition(level: Level, variables: list[Variable]) -> Superposition:
     rows = qr((table / np.abs(table).max(axis=0)).T, mode="r", pivoting=True)[1][: len(kept)]
     return Superposition(
         kept, np.linalg.inv(table[rows]), take(trials, rows), _typical(loads), others
-    )
+    ).with_tiles(level.problem.power_maps)
 
 
 def _factors(level: Level, variables: list[Variable]) -> tuple[list[Expr], frozenset[str]]:

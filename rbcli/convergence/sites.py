@@ -10,7 +10,7 @@ from rbcli.arrays import Array, Indices
 from rbcli.convergence.level import Level
 from rbcli.fem.elements import edges
 from rbcli.outputs.output import Sample, signed_sizes
-from rbcli.parameters.variables import Columns, stream
+from rbcli.parameters.variables import Columns, batches, stream
 
 _NEARBY_SHARE = 0.7  # of the richer space's change at and beside a site
 _AROUND_POINT = 1.3  # times the root mean square of the changes around a point
@@ -111,11 +111,11 @@ def leading_sites(
 def _gaps(readings: Array, floor: Array | None, sign: int, typical: Array) -> Array:
     """Each site's least distance from the extreme, with or without its floor, on [0, 1]."""
     gaps = np.ones(readings.shape[2])
-    for weights in typical:
-        candidates = [signed_sizes(np.tensordot(weights, readings, 1), sign)]
+    for rows in batches(len(typical), 2e6 / readings[0].size):
+        candidates = [signed_sizes(np.tensordot(typical[rows], readings, 1), sign)]
         if floor is not None:
-            margins = np.linalg.norm(np.tensordot(weights, floor, 1), axis=0)
+            margins = np.linalg.norm(np.tensordot(typical[rows], floor, 1), axis=1)
             candidates.append(candidates[0] + margins)
-        for sizes in (sizes for sizes in candidates if np.ptp(sizes) > 0):
+        for sizes in (sizes for sizes in np.vstack(candidates) if np.ptp(sizes) > 0):
             gaps = np.minimum(gaps, (sizes.max() - sizes) / np.ptp(sizes))
     return gaps

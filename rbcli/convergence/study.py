@@ -20,6 +20,7 @@ from rbcli.evaluation.sizes import output_sizes
 from rbcli.mesh.positions import place
 from rbcli.online.error_regression import unit_sites
 from rbcli.online.mesh_error import MeshErrors, SampledError
+from rbcli.online.tile_mesh_error import FLOOR_SHARE, TILE_MEANS, errors_at_samples
 from rbcli.outputs.formula import propagate
 from rbcli.outputs.output import extreme, signed_sizes
 from rbcli.parameters.variables import Columns, Variable, cover, row_count, stream, take
@@ -28,6 +29,8 @@ from rbcli.progress import Advance
 
 _SAMPLES_A_VARIABLE = 12
 _SITES, _SITES_A_LOAD = 32, 400  # of an extreme; with more loads, it can lie in more places
+_SITES_A_TILE = 3  # that an extreme keeps, however many tiles there are
+_TILES = -1  # stands for the tiles' means among the indices of the outputs
 _SOUGHT = 2  # further samples at the corners that seem worst, if the others miss some corners
 _SINGULARITY_WORK = 4  # about what the refinements at singularities cost, in samples
 _FITTED = 40  # typical loads, on which the regression's lengths are chosen
@@ -103,6 +106,7 @@ def study(
         count = min(count, 1 + _SAMPLES_A_VARIABLE * sum(v.high > v.low for v in loads.others))
     samples, readings = spread_samples(loads.others, count, seed), dict[int, list[Readings]]()
     free, numbers = sum(v.high > v.low for v in loads.others), _STORED / (count * len(loads.mixing))
+    numbers = max(numbers, _SITES_A_TILE * level.truth.tile_loads.shape[0])
     stable = StableSamples(level, loads.others)
     measure = partial(_measure, comparison, loads, numbers=numbers, readings=readings)
     sought = 0 if is_count_given or count > 2**free else _SOUGHT
@@ -157,7 +161,10 @@ def study(
             estimate.margins[name] = error.weights[0]
             estimate.sampled[name] = _with_regression(error, loads, samples, is_used)
     estimate.notices[:0] = estimate.unknown.values()
+    if _TILES in readings:
+        estimate.sampled[TILE_MEANS] = _of_tiles(comparison, loads, samples, readings[_TILES])
     if why := comparison.why_unknown():
+        estimate.unknown |= {TILE_MEANS: why} if _TILES in readings else {}
         estimate.unknown = {specs[index].name: why for index in errors} | estimate.unknown
         estimate.notices.append(why)
     known = {specs[index].name: column for index, column in outputs.items()}
@@ -183,6 +190,8 @@ def _measure(
     functionals, typical = comparison.base.truth.output_functionals, loads.typical_weights
     outputs = [index for index, own in enumerate(functionals) if not own.spec.formula]
     measured = comparison.measure(_combined(loads.solved, sample), typical, outputs)
+    if comparison.base.problem.power_maps:
+        readings.setdefault(_TILES, []).append(measured.pop())
     for index, reading in zip(outputs, measured, strict=True):
         kept = _leading(reading, functionals[index].output.sign, typical, numbers)
         readings.setdefault(index, []).append(kept)
@@ -218,16 +227,30 @@ def _stacked(
     """Return each output's readings at all samples, and which of its `terms` exceed rounding."""
     functionals, typical = comparison.base.truth.output_functionals, loads.typical_weights
     errors, is_clear = {}, {}
-    for index, own in readings.items():
-        each = zip(
-            *([reading.base, reading.floor, *reading.others] for reading in own), strict=True
-        )
-        base, floor, *others = (np.stack(arrays, axis=1) for arrays in each)
-        weights = np.array([other.weight for other in comparison.alternatives])
-        errors[index] = SampledError(functionals[index].output.sign, base, others, weights, floor)
+    for index, own in (item for item in readings.items() if item[0] != _TILES):
+        errors[index] = _sampled_error(comparison, own, functionals[index].output.sign)
         rounding = np.abs(typical).sum(axis=1)[:, None] * [reading.rounding for reading in own]
         is_clear[index] = errors[index].terms(typical) > rounding
     return errors, is_clear
+
+
+def _sampled_error(comparison: Comparison, readings: list[Readings], sign: int) -> SampledError:
+    each = zip(*([own.base, own.floor, *own.others] for own in readings), strict=True)
+    base, floor, *others = (np.stack(arrays, axis=1) for arrays in each)
+    weights = np.array([other.weight for other in comparison.alternatives])
+    return SampledError(sign, base, others, weights, floor)
+
+
+def _of_tiles(
+    comparison: Comparison, loads: Superposition, samples: Columns, readings: list[Readings]
+) -> SampledError:
+    """Return the errors of the tiles' means, as online/tile_mesh_error.py reads them."""
+    error = _sampled_error(comparison, readings, 1)
+    error.floor = FLOOR_SHARE * np.abs(np.tensordot(loads.mixing, error.floor, 1))
+    errors = errors_at_samples(error, loads.amounts(loads.typical)[:_FITTED], loads.mixing)
+    if errors.any():
+        error.regression = fit(loads.others, samples, errors[:: 1 + len(errors) // (5 * _FITTED)])
+    return error
 
 
 def _singularities(
@@ -251,7 +274,7 @@ def _singularities(
 
 def _combined(loads: Columns, samples: Columns) -> Columns:
     """Pair each row of `loads` with each row of `samples`. The samples change fastest."""
-    repeated = {name: column.repeat(row_count(samples)) for name, column in loads.items()}
+    repeated = {name: column.repeat(row_count(samples), 0) for name, column in loads.items()}
     return repeated | {name: np.tile(column, row_count(loads)) for name, column in samples.items()}
 
 

@@ -9,6 +9,7 @@ from rbcli.online.batch import Batch
 from rbcli.online.projection import Projected
 from rbcli.online.reduced import Surrogate
 from rbcli.online.steady_states import clear_of_runaway
+from rbcli.parameters.power_maps import POWERS, draw_powers
 from rbcli.parameters.variables import Columns, Variable, draw, stream, take
 from rbcli.system.expansion import Expansion
 from rbcli.truth.discretisation import Discretisation
@@ -69,6 +70,7 @@ class CaseSource:
         if self.model and self.expansion.nonlinear:  # It has no data modes, and so one sample.
             rows = clear_of_runaway(self.model, self.expansion.weights(samples[0].values, count))
             samples = [_Sample(take(samples[0].values, rows), samples[0].picks[rows])]
+        samples[0].values |= draw_powers(self.expansion.power_maps, count, rng)
         return samples if independent else samples * 3
 
     def cases(self, samples: list[_Sample], rows: slice) -> tuple[Cases, Batch]:
@@ -83,6 +85,7 @@ class CaseSource:
                 )
                 for kind, sample in ((False, samples[1]), (True, samples[2]))
             )
+            loads = loads + values[POWERS] @ self.problem.tile_loads if POWERS in values else loads
         batch = Batch(weights)
         if self.projection:
             modal = self.projection(loads, dirichlet)

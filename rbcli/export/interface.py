@@ -86,6 +86,8 @@ def interface_of(bundle: Bundle) -> Interface:
     try:
         if bundle.family:
             raise Unserved("each query projects its [data] in a pass over the mesh")
+        if bundle.model.expansion.power_maps:
+            raise Unserved("its C functions would have no inputs for the watts of a [power_map]")
         interval = bundle.model.expansion.interval
         return SteppingInterface(bundle, interval) if interval else Interface(bundle)
     except Unserved as error:

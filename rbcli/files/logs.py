@@ -88,16 +88,20 @@ class TableOptions:
                 'Leave it out, or hide that column with --column "HEADER=".',
             )
 
-    def _row_times(self, path: Path, table: DataTable, notice: Notice) -> AnyArray:
+    def even_times(self, path: Path, count: int) -> AnyArray:
+        """The times at which the rows of a file begin, if each lasts for the `interval`."""
         assert self.interval
         self._without_times.add(path)
+        return self.interval * np.arange(count)
+
+    def _row_times(self, path: Path, table: DataTable, notice: Notice) -> AnyArray:
         steps = np.diff(table.rows)
         if len(steps) and steps.max() > steps.min():
             notice(
                 f"{path}: the blank or comment line above row {table.rows[steps.argmax() + 1]} "
                 "takes no time. If it stands for a missing reading, write nan in it."
             )
-        return self.interval * np.arange(len(table))
+        return self.even_times(path, len(table))
 
     def _bridged(
         self, path: Path, name: str, times: AnyArray, column: AnyArray, notice: Notice

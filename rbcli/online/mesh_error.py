@@ -20,6 +20,7 @@ from rbcli.online.signed_error_fit import ErrorFit, from_signed_errors
 from rbcli.outputs.formula import spread
 from rbcli.outputs.output import signed_sizes
 from rbcli.outputs.record import OutputRecord
+from rbcli.parameters.power_maps import POWERS
 from rbcli.parameters.variables import Columns, Variable, batches, take
 
 Causes = dict[str, list[str | None]]  # for each output and query, why the error is unknown
@@ -90,12 +91,17 @@ class SampledError:
     def at(self, values: Columns, loads: Array) -> Array:
         """The estimate for each query. It is inf well outside the ranges."""
         estimates = np.zeros(len(loads))
-        if self.regression is None:
-            return estimates
         for rows in self.batches(len(loads)):
             errors = self.terms(loads[rows]).sum(axis=0)
-            estimates[rows] = self.regression.at(take(values, rows), errors)
-        sites = unit_sites(self.regression.variables, values, len(loads))
+            estimates[rows] = self.between_samples(take(values, rows), errors)
+        return estimates
+
+    def between_samples(self, values: Columns, errors: Array) -> Array:
+        """Carry `errors` (queries, samples) from the samples to each query's own parameters."""
+        if self.regression is None:
+            return np.zeros(len(errors))
+        estimates = self.regression.at(values, errors)
+        sites = unit_sites(self.regression.variables, values, len(errors))
         return np.where(np.abs(sites).max(axis=1, initial=0) > 0.5 + _BEYOND, np.inf, estimates)
 
 
@@ -103,7 +109,7 @@ class SampledError:
 class MeshErrors:
     """The model of every output's mesh error, as `converge` measured it.
 
-    The values of `loads` times `mixing` are the weights of the loads that were solved for.
+    The `amounts` times `mixing` are the weights of the loads that were solved for.
 
     `unknown` says why an output has no estimate, and `notices` say that and more to the user.
 
@@ -125,11 +131,18 @@ class MeshErrors:
     unknown: dict[str, str] = field(default_factory=dict)
     floors: dict[str, float] = field(default_factory=dict)
 
+    def amounts(self, values: Columns, count: int) -> Array:
+        """The values of the formulas `loads`, followed by the watts of any power maps."""
+        factors = compiled(*self.loads).columns(values, count)
+        return np.hstack([factors, values[POWERS]]) if POWERS in values else factors
+
     @np.errstate(all="ignore")
     def at(self, outputs: list[OutputRecord], values: Columns, answers: Columns) -> Columns:
         """The estimates for the outputs' `answers` at `values`. An unknown error is inf."""
+        if not answers:
+            return {}
         count = len(next(iter(answers.values())))
-        loads = compiled(*self.loads).columns(values, count)
+        loads = self.amounts(values, count)
         primary = {own.name: answers[own.name] for own in outputs if own.formula is None}
         lost = {name: np.full(count, np.inf) for name in primary if self._why_unknown(name)}
         if self.mixing is None:
@@ -139,7 +152,9 @@ class MeshErrors:
             errors = from_signed_errors(signed, outputs, values, answers)
         else:
             errors = {
-                n: own.at(values, loads @ self.mixing) for n, own in self.sampled.items()
+                n: own.at(values, loads @ self.mixing)
+                for n, own in self.sampled.items()
+                if n in primary
             } | lost
             for name, formula in ((own.name, own.formula) for own in outputs if own.formula):
                 errors[name] = spread(formula, answers[name], values, primary, errors)
@@ -163,7 +178,7 @@ class MeshErrors:
         ):
             return np.ones(count)
         slopes = compiled(*(derivative(formula, n) for n in used)).columns(values | known, count)
-        loads, shares = compiled(*self.loads).columns(values, count) @ np.asarray(self.mixing), []
+        loads, shares = self.amounts(values, count) @ np.asarray(self.mixing), []
         for rows in max((own.batches(count) for own in used.values()), key=len):
             each = zip(*(own.changes(loads[rows]) for own in used.values()), strict=True)
             changes, floors = (np.stack(part, axis=-1) * slopes[rows, None] for part in each)

@@ -15,6 +15,7 @@ from rbcli.convergence.curves import with_curves
 from rbcli.convergence.effort import affordable, is_affordable_in_time, numbers_a_node, sample_count
 from rbcli.convergence.histories import Trials, one_step
 from rbcli.convergence.level import Level
+from rbcli.convergence.power_maps import with_hottest_places
 from rbcli.convergence.study import Study, study
 from rbcli.errors import InputError, SolverError
 from rbcli.evaluation.models_under_test import Reduced
@@ -43,7 +44,7 @@ def converge(store: StorePath = None, *, reporter: Reporter = SILENT, **settings
 def needless(problem: Problem) -> str | None:
     if not problem.document.mesh:
         return "an imported system has no mesh"
-    return None if problem.outputs else "the problem has no [output]"
+    return None if problem.outputs or problem.document.power_map else "the problem has no [output]"
 
 
 def obstacle(problem: Problem) -> str | None:
@@ -65,7 +66,9 @@ def build_converge(
         return _skipped(workspace, "[converge] has skip = true")
     mesh, selections = setup.mesh(), setup.selections()
     assert mesh and selections
-    level = Level(problem, mesh, selections, setup.offset or ZERO, settings.solver)
+    level = Level(
+        with_hottest_places(problem), mesh, selections, setup.offset or ZERO, settings.solver
+    )
     method = BySamples(workspace, settings)
     if problem.interval:
         method = ByRicherModel(workspace, settings, problem.interval)
@@ -94,7 +97,8 @@ def build_converge(
 
 def _share(workspace: Workspace, level: Level) -> None:
     """Give the store's own level the matrices, the solver and the trunk of the earlier stages."""
-    level.truth = systems.discretisation(workspace)
+    if level.problem is workspace.problem:  # otherwise it has further outputs
+        level.truth = systems.discretisation(workspace)
     level.solver = systems.solver(workspace, level.truth.space, level.solver_name)
     if workspace.is_current("greedy") and not (level.problem.interval or level.problem.has_data):
         level.reduced_solutions = Reduced(models.bundle_of(workspace, "rb-galerkin")).solutions
@@ -202,7 +206,9 @@ def write_converge(method: BySamples, level: Level, study: Study, started: float
                 "cause": study.estimate.unknown.get(spec.name),
                 "reference": errors[0],
                 "worst": errors.max(),
-                "worst_at": {name: k[errors.argmax()] for name, k in study.values.items()},
+                "worst_at": {
+                    name: k[errors.argmax()] for name, k in study.values.items() if k.ndim == 1
+                },
             }
             for spec, errors in zip(level.problem.outputs, study.relative().T, strict=True)
         },

@@ -17,6 +17,7 @@ from rbcli.reduction.bases.indicators import relative_residuals
 from rbcli.reduction.bases.pod import Labels
 from rbcli.reduction.bases.search import WorstCaseSearch
 from rbcli.reduction.bases.trunk_builder import SHORTFALLS, TransientTrunkBuilder, TrunkBuilder
+from rbcli.reduction.bases.worst_maps import affordable_samples, seed_tiles, with_room_for_tiles
 from rbcli.reduction.interpolation.hyperreduction import HyperReducedTrunkBuilder
 from rbcli.reduction.loop import Stop
 from rbcli.reduction.model import ModelBuilder
@@ -53,10 +54,12 @@ def build_greedy(workspace: Workspace, flags: Mapping[str, Any]) -> Result:
     with one_thread():
         with reporter.task("assembly"):
             system, sampler = systems.system(workspace), systems.sampler(workspace)
+            settings = with_room_for_tiles(settings, system)
             solver = systems.solver(workspace, system.space, settings.solver)
             builder = ModelBuilder(LiftedSystem(system, solver))
+        tile_solves = seed_tiles(builder, settings, reporter)
         method = _trunk_builder(system)(builder, settings, reporter)
-        count, searched = method.sample_counts()
+        count, searched = affordable_samples(builder, settings, *method.sample_counts())
         queries = sampler.draw(count, stream(settings.seed, "training"), settings.uniform)
         training = queries.weights(system.expansion)
         dual_solves = method.add_duals(training) if settings.duals else 0
@@ -73,7 +76,7 @@ def build_greedy(workspace: Workspace, flags: Mapping[str, Any]) -> Result:
     summary = {
         "max_bound": decay.errors[-1],
         "target": settings.target,
-        "truth_solves": method.truth_solves,
+        "truth_solves": method.truth_solves + tile_solves,
         "dual_solves": dual_solves,
         "samples": queries.count,
     }

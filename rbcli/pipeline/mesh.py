@@ -22,6 +22,7 @@ from rbcli.limits import room
 from rbcli.mesh.guides import Sizing
 from rbcli.mesh.make import KeptNotices, mesh_of
 from rbcli.mesh.nodal import read_nodal_fields
+from rbcli.mesh.power_maps import place_power_maps
 from rbcli.mesh.quadratic import Grid
 from rbcli.mesh.read import MESH_SUFFIXES, read_mesh
 from rbcli.mesh.select import Selections, select
@@ -40,6 +41,7 @@ from rbcli.store.codec import Lazy, fingerprint
 from rbcli.threads import one_thread
 from rbcli.truth.diagnostics.notices import notices
 from rbcli.truth.diagnostics.overview import describe_mesh, describe_problem
+from rbcli.truth.diagnostics.power_maps import power_map_notices
 from rbcli.truth.discretisation import Discretisation
 from rbcli.truth.imported import read_matrices
 from rbcli.truth.karhunen_loeve import random_fields
@@ -96,6 +98,8 @@ def build_mesh(workspace: Workspace, source: Source, flags: MeshSettings) -> Res
                     "metres, whatever the file's unit."
                 )
             grid, selections = select(problem, grid)
+            placed = place_power_maps(problem, grid, selections, folder, said.notice)
+            problem = problem.with_power_maps(placed)
             formulas, figures = random_fields(problem, grid, said.notice)
             problem = problem.with_fields(formulas)
             stacks = [_read_stack(key, problem, folder, grid) for key in problem.stacks]
@@ -126,7 +130,7 @@ def build_mesh(workspace: Workspace, source: Source, flags: MeshSettings) -> Res
                 Level(problem, grid, selections, offset), discretisation.form_terms
             )
             discretisation.riding = riding
-            for text in notices(discretisation):
+            for text in (*notices(discretisation), *power_map_notices(discretisation.layout)):
                 said.notice(text)
             summary = describe_problem(discretisation)
             summary |= {"random_fields": figures} if figures else {}
@@ -141,7 +145,8 @@ def build_mesh(workspace: Workspace, source: Source, flags: MeshSettings) -> Res
     place = source.relative_to(workspace.folder)
     content = MeshContent(source.name, source.text, place, hashes, *lazy, offset, order, formulas)
     content.implied, content.riding = json.dumps(source.implied), riding
-    parts += [part for part in (order, formulas, riding) if part]
+    content.power_maps = problem.power_maps
+    parts += [part for part in (order, formulas, riding, problem.power_maps) if part]
     identity = fingerprint([physics(tomllib.loads(source.text)), *parts, offset])
     summary = {"name": source.name} | summary | {"notices": said.texts}
     summary |= _refinement(adapted, tol, max_nodes, is_memory_limited) if adapted and tol else {}
@@ -169,6 +174,13 @@ def _goal(problem: Problem, flags: MeshSettings) -> tuple[float | None, int]:
             "the history.",
             "Leave the tol out. `rbdo converge` estimates the error; a finer mesh or order = 2 in "
             "[mesh] lowers it.",
+        )
+    if tol and problem.document.power_map:
+        raise InputError(
+            "The mesh of a problem with a power map cannot be refined to a tolerance: any tile may "
+            "be the hot one, so all of them need the same small cells.",
+            "Leave the tol out. `rbdo converge` estimates the error; order = 2 or a smaller size "
+            "in [mesh] lowers it.",
         )
     if tol and (reason := needless(problem) or obstacle(problem)):
         raise InputError(

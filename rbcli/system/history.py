@@ -17,6 +17,21 @@ Place = Callable[[int], str]  # where a row is, for a message
 SAME_TIME = 2e-15  # times that differ by less than this share differ only by rounding
 
 
+def check_times(times: Array, place: Place) -> None:
+    """Refuse times that run backwards, or that stand more than twice."""
+    for row in np.flatnonzero(times[1:] < times[:-1])[:1].tolist():
+        raise InputError(
+            f"{place(row + 1)}: the time runs backwards, from {times[row]:g} to "
+            f"{times[row + 1]:g}.",
+            "Sort the rows by time. A repeated time is a jump.",
+        )
+    for row in np.flatnonzero(times[2:] == times[:-2])[:1].tolist():
+        raise InputError(
+            f"{place(row + 2)}: the time {times[row]:g} stands three times.",
+            "A jump takes two rows: the value before it, then the one after.",
+        )
+
+
 @dataclass
 class History:
     """A table of the inputs that change, with a column for each and a row for each of `times`.
@@ -59,17 +74,7 @@ class History:
                 f"The history has {len(times)} times and {len(columns[name])} values of {name}.",
                 "Give one value for each time.",
             )
-        for row in np.flatnonzero(times[1:] < times[:-1])[:1].tolist():
-            raise InputError(
-                f"{place(row + 1)}: the time runs backwards, from {times[row]:g} to "
-                f"{times[row + 1]:g}.",
-                "Sort the rows by time. A repeated time is a jump.",
-            )
-        for row in np.flatnonzero(times[2:] == times[:-2])[:1].tolist():
-            raise InputError(
-                f"{place(row + 2)}: the time {times[row]:g} stands three times.",
-                "A jump takes two rows: the value before it, then the one after.",
-            )
+        check_times(times, place)
         used = [inputs[name] for name in columns]
         inside = queries.inside_ranges(used, columns, len(times))
         if not extrapolate and not inside.all():

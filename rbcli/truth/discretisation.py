@@ -3,7 +3,7 @@
 from functools import cached_property, partial
 
 import numpy as np
-from scipy.sparse import csr_matrix, identity, kron
+from scipy.sparse import csr_matrix, identity, kron, vstack
 
 from rbcli.arrays import Array, Indices, Sparse
 from rbcli.errors import InputError
@@ -17,6 +17,7 @@ from rbcli.mesh.select import Selections
 from rbcli.mesh.simplex import Mesh
 from rbcli.outputs.formula import output_values
 from rbcli.outputs.output import Sample
+from rbcli.parameters.power_maps import POWERS
 from rbcli.parameters.time_interval import RATE
 from rbcli.parameters.variables import Columns, reference_of
 from rbcli.problem.model import Problem
@@ -29,6 +30,7 @@ from rbcli.truth import neumann, transient
 from rbcli.truth.assembler import Assembler
 from rbcli.truth.depth import Subdomain
 from rbcli.truth.diagnostics import checks
+from rbcli.truth.diagnostics.power_maps import check_power_maps
 from rbcli.truth.embedding import NodalEmbedding
 from rbcli.truth.form_terms import FieldTerm
 from rbcli.truth.nonlinear import Split
@@ -130,6 +132,7 @@ class Discretisation(TruthProblem):
         self.layout.check_values(self.terms)
         checks.check_form_terms(self.form_terms, self.parameters + self.data_variables)
         self.time_dependence.check(self.form_terms, self.terms, len(self.mesh.cells))
+        check_power_maps(self.layout, self.form_terms, self.terms)
         self.layout.check_held(self.form_terms)
         if len(self.fixed) == self.functions.size:
             raise InputError("mesh: every node has a Dirichlet value.", "Use a finer mesh.")
@@ -171,7 +174,13 @@ class Discretisation(TruthProblem):
     def data_at(self, values: Columns, count: int) -> tuple[Array, Array]:
         """The load vectors and the Dirichlet values, both (count, dofs)."""
         loads, held = (self.data_assembler.total(kind, {}, values, count) for kind in (False, True))
-        return loads, held
+        return loads + values[POWERS] @ self.tile_loads if POWERS in values else loads, held
+
+    @cached_property
+    def tile_loads(self) -> Sparse:
+        """The load vector (tiles, dofs) of one watt in each tile of each power map."""
+        none = csr_matrix((0, self.functions.size))
+        return vstack([none, *(tiles.loads for tiles in self.layout.tiles)], format="csr")
 
     @cached_property
     def data_assembler(self) -> DataAssembler:

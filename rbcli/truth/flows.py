@@ -52,6 +52,10 @@ def flow(
         tests.append((factor, chi := layout.held_part(shares, facets, motion).ravel()))
         scaled = [replace(term, weight=multiply(factor, term.weight)) for term in form_terms]
         terms += _tested(layout, scaled, key, facets, motion.ravel(), chi, supply)
+    if layout.tiles:
+        ((_, chi),) = tests
+        parts = [tiles.shares_through(facets) - tiles.loads @ chi for tiles in layout.tiles]
+        supply.of_tiles = np.concatenate(parts)
     return terms, supply, tests
 
 

@@ -1,6 +1,7 @@
 """Lay a problem's keys out on its mesh, as form terms."""
 
 from collections.abc import Iterator
+from functools import cached_property
 from itertools import chain
 from typing import Any
 
@@ -26,6 +27,7 @@ from rbcli.truth.assembler import Assembler, Spread
 from rbcli.truth.depth import Depth, Subdomain
 from rbcli.truth.form_terms import FormTerm, variables_of
 from rbcli.truth.spaces import FunctionSpace
+from rbcli.truth.tiles import Tiles
 
 
 class Layout:
@@ -49,6 +51,17 @@ class Layout:
                 self.thin[part.key] = self.nodes_on(thin)
         for formula in self.mapping:
             self.check_axes("map", [formula])
+
+    @cached_property
+    def tiles(self) -> list[Tiles]:
+        """Each power map on the face or region that it heats."""
+        tables, tiles = self.problem.document.power_map, []
+        for power_map in self.problem.power_maps:
+            place = self.subdomain(f"power_map.{power_map.name}.on", tables[power_map.name].on)
+            tiles.append(
+                Tiles(power_map, place, self.space, self.depth, self.mapping, self.reference)
+            )
+        return tiles
 
     def placements(self) -> Iterator[tuple[Part, str, Subdomain]]:
         """Each table, each key within it, and the simplices on which that key applies."""

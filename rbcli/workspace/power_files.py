@@ -103,7 +103,9 @@ def with_power_traces(
             )
         with naming(path):
             check_times(times, "set {}".format)
-        parts.append(History(times, {_key(name): watts.reshape(len(watts), -1)}, tables.holds(path)))
+        parts.append(
+            History(times, {_key(name): watts.reshape(len(watts), -1)}, tables.holds(path))
+        )
     if not parts:
         return None, powers
     joined = _joined(parts)

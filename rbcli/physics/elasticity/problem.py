@@ -35,6 +35,7 @@ _REFUSED = {
     "contact": "Parts that share faces are bonded. Mesh a soft joint as a thin region.",
     "source": "Put the force on a small face, in a [boundary].",
     "operator": "An imported system needs no [equation].",
+    "power_map": "Its tiles supply heat. Give a solid its loads as force or traction.",
 }
 
 

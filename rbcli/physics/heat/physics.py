@@ -1,6 +1,7 @@
 """Heat conduction on a mesh."""
 
 from collections.abc import Iterator
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -47,6 +48,16 @@ class Heat(Physics):
         if self.flows:
             remedy = "Write it so, or move its variables to [data]."
             check_separable_dirichlet(terms, "with a velocity", remedy)
+        for tiles, flow in product(self.tiles, self.flows):
+            if (
+                tiles.subdomain.cells is not None
+                and np.isin(tiles.subdomain.cells, flow.subdomain.cells).any()
+            ):
+                raise InputError(
+                    f"{tiles.key}.on: the region has a velocity ({flow.key}), and a tile's load is "
+                    "not stabilised along a flow.",
+                    "Put the power map on a solid region or on a wall.",
+                )
         values = cover(self.problem.parameters, _SAMPLES, stream(0, "check"))
         for key, (offset, ambient) in self.problem.radiating.items():
             nodes = self.conditions[key].ravel()

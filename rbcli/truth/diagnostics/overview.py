@@ -82,5 +82,15 @@ def describe_problem(truth: Discretisation) -> dict[str, Any]:
             part.name: row("facets", sides[:, 0])
             for part, sides in zip(problem.contacts, selections.contacts, strict=True)
         }
+    if layout.tiles:
+        summary["power_maps"] = {
+            tiles.power_map.name: {
+                "on": problem.document.power_map[tiles.power_map.name].on,
+                "tiles": tiles.power_map.size,
+                "nodes": len(tiles.nodes),
+                "measure": _measure(grid, tiles.subdomain.simplices),
+            }
+            for tiles in layout.tiles
+        }
     layout.describe(truth.form_terms, summary)
     return summary
