@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from rbcli import serve, stages
     from rbcli.online.answer import Answer
     from rbcli.online.model import Model, load
+    from rbcli.online.torch_module import torch_module
     from rbcli.studies.calibrate import calibrate
     from rbcli.studies.optimize import optimize
     from rbcli.studies.sensitivity import sensitivity
@@ -32,6 +33,7 @@ __all__ = [
     "sensitivity",
     "serve",
     "stages",
+    "torch_module",
 ]
 
 __getattr__ = lazy_names(
@@ -40,6 +42,7 @@ __getattr__ = lazy_names(
         "Answer": "online.answer",
         "Model": "online.model",
         "load": "online.model",
+        "torch_module": "online.torch_module",
         "stages": None,
         "serve": None,
         "calibrate": "studies.calibrate",

@@ -62,7 +62,7 @@ class CoerciveEstimator(Residual):
         remainder, rounding = self.slack_parts(weights, u)
         return Certificate(
             residual=full.residual_norm if full else self.norm(state.multipliers) + remainder,
-            rounding=rounding + (full.rounding if full else 0),
+            rounding=rounding * full.beyond_placeholders + full.rounding if full else rounding,
             interpolation=interpolation,
             alpha=alpha,
             lost_lifting=lost_lifting,

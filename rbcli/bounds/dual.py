@@ -37,13 +37,20 @@ class Dual:
     tested: Array
     basis: Lazy[Array]
 
-    def correction(self, state: State, factors: Array, true: Array | None) -> Correction:
-        """Solve for z. The output l is `true` if given, or else the functionals times `factors`."""
+    def correction(
+        self, state: State, factors: Array, true: Array | None, bounds: bool = True
+    ) -> Correction:
+        """Solve for z. The output l is `true` if given, or else the functionals times `factors`.
+
+        Without `bounds`, the dual residual is not measured.
+        """
         weights = replace(state.weights, load=factors)
         z, full = self.system.solve(weights.operator, factors @ self.system.load), state.full
         tested = (
             full.tested(full.residual, self.basis()) if full else state.multipliers @ self.tested
         )
+        if not bounds:
+            return Correction(dots(tested, z), norms(z), np.full(len(z), np.inf))
         if full and true is not None:
             image = full.apply(z @ self.basis(), transposed=True)
             residual = full.system.reference_solver.dual_norms(true - image)

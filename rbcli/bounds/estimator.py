@@ -34,6 +34,13 @@ class ErrorEstimate:
     least_size: Array
     holds: Mask
 
+    @classmethod
+    def none(cls, state: State) -> "ErrorEstimate":
+        """Return infinite bounds, at no cost, for answers that are not to be certified."""
+        zero = np.zeros(len(state.weights))
+        parts = dict.fromkeys(Certificate.__dataclass_fields__, zero) | {"residual": zero + np.inf}
+        return cls(state, Certificate(**parts), zero, zero, zero == 0)
+
     def status(self, rests_on_eim: bool) -> Indices:
         """Return each query's Status. The error of an interpolated term is only estimated."""
         best = Status.ESTIMATED if rests_on_eim else Status.PROVED

@@ -18,7 +18,7 @@ from rbcli.solvers.unknowns import EPSILON, Unknowns, weighted_product
 from rbcli.system.expansion import Role, Weights
 from rbcli.system.nonlinearity import MeshTerm
 from rbcli.system.reduced import dots, norms
-from rbcli.system.sampled import Sampled
+from rbcli.system.sampled import Sampled, without_blocks
 
 if TYPE_CHECKING:
     from rbcli.solvers.solver import Solver
@@ -111,10 +111,7 @@ class FullOrderResidual:
     @cached_property
     def _theta(self) -> Array:
         """The operator's weights, with zero for the blocks that the true terms replace."""
-        theta = self.weights.operator.copy()
-        for term, _ in self._fields:
-            theta[:, term.blocks] = 0
-        return theta
+        return without_blocks(self.weights.operator, (term for term, _ in self._fields))
 
     @property
     def changes_operator(self) -> bool:
@@ -163,6 +160,17 @@ class FullOrderResidual:
     def rounding(self) -> Array:
         """The rounding error that the reduced allowance for products and loads does not cover."""
         return _ROUNDING * (self.residual_norm + self.data.lost_norm)
+
+    @property
+    def beyond_placeholders(self) -> Array:
+        """How many times larger a true term is than its placeholder, and so its rounding error."""
+        factors = np.ones(len(self.weights))
+        for term, fields in (pair for pair in self._fields if pair[0].has_placeholder):
+            base = np.abs(term.base(self.mapping)).max(axis=0)
+            sizes = np.abs(term.quadrature.pointwise(fields)).max(axis=1)[:, base > 0]
+            sizes = (sizes / base[base > 0]).max(axis=1, initial=0)
+            factors = np.fmax(factors, sizes)
+        return factors
 
     def tested(self, functionals: Array, rows: Array) -> Array:
         """Apply functionals (queries, unknowns) to vectors (count, dofs) that are 0 where fixed."""

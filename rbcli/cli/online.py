@@ -35,6 +35,9 @@ def predict(
     gradient: Annotated[
         bool, option("Add each output's derivatives by the parameters.", None, "--gradient")
     ] = False,
+    no_bounds: Annotated[
+        bool, option("Give values alone, which are not certified.", None, "--no-bounds")
+    ] = False,
     history: o.History = None,
     hold: o.Hold = False,
     interval: o.Interval = None,
@@ -71,6 +74,7 @@ def predict(
         )
         request.options |= {"strict": strict, "gradient": gradient, "end": end, "step": step}
         request.options |= {"times": times, "extremes": True, "reporter": reporter}
+        request.options["bounds"] = not no_bounds
         predicting.check_files(loaded, request, files, store)
         answers = predicting.answer(loaded, request, method, tol, bool(fields), reporter)
         written = predicting.save(loaded, request, answers, files, reporter)

@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 
 from rbcli.arrays import Array
-from rbcli.expressions.tree import OPERATIONS, Expr, add, multiply
+from rbcli.expressions.tree import OPERATIONS, ZERO, Expr, add, multiply, symbol
 
 Values = Mapping[str, Any]
+_KEPT_NUMBERS = 2e7  # of a series' fields
 _LONG_SERIES = 8  # terms, from which on a sum of factor(k) field(x) is one matrix product
 
 
@@ -31,8 +32,8 @@ class CompiledFormulas:
         if node not in self._slots:
             # Factors that vary only by sample or only in space are combined while still small.
             args, operation = node.args, OPERATIONS[node.op] if node.args else None
-            if node.op == "+" and (series := _as_series(args)):
-                args, operation = series, _sum_of_products
+            if node.op == "+" and (series := _Series.of(args)):
+                args, operation = series.args, series
             elif node.op in ("+", "*"):
                 args = tuple(sorted(args, key=lambda a: (a.is_spatial, bool(a.variables))))
             slots = [self._place(arg) for arg in args]
@@ -73,31 +74,53 @@ class CompiledFormulas:
         return table
 
 
-def _as_series(terms: tuple[Expr, ...]) -> tuple[Expr, ...]:
-    """Split a long sum into a rest, the factors(k) and the fields(x), or return nothing."""
-    rest, factors, fields = [], [], []
-    for term in terms:
-        parts = term.args if term.op == "*" else ()
-        in_space = [part for part in parts if part.is_spatial]
-        if in_space and term.variables and not any(part.variables for part in in_space):
-            factors.append(multiply(*(part for part in parts if not part.is_spatial)))
-            fields.append(multiply(*in_space))
-        else:
-            rest.append(term)
-    return (add(*rest), *factors, *fields) if len(fields) >= _LONG_SERIES else ()
+class _Series:
+    """A long sum of factor(k) field(x), such as a random field, as one matrix product.
 
+    Its `args` are the other terms, the coordinates and the factors. The fields at the last points
+    are kept, because batch after batch asks for the same quadrature points.
+    """
 
-def _sum_of_products(rest: Any, *values: Any) -> Any:
-    """Sum a series. If its samples lie along the first axis and its points do not, use BLAS."""
-    factors, fields = values[: len(values) // 2], values[len(values) // 2 :]
-    if all(type(value) is np.ndarray and value.ndim for value in values):
-        samples, points = (np.broadcast_shapes(*{v.shape for v in s}) for s in (factors, fields))
-        shape = np.broadcast_shapes(samples, points)
-        if shape == (samples[0], *points[1:]) and samples[0] == np.prod(samples) and points[0] == 1:
-            left, right = (np.array(np.broadcast_arrays(*side)) for side in (factors, fields))
-            total = (left.reshape(len(left), -1).T @ right.reshape(len(left), -1)).reshape(shape)
-            return total if type(rest) is np.float64 and rest == 0 else total + rest
-    return sum((factor * field for factor, field in zip(factors, fields, strict=True)), rest)
+    def __init__(self, rest: Expr, factors: list[Expr], fields: list[Expr]) -> None:
+        self._axes = sorted(frozenset().union(*(field.names for field in fields)))
+        self.args = rest, *map(symbol, self._axes), *factors
+        self._fields = CompiledFormulas(fields)
+        self._kept: tuple[tuple[Array, ...], Array] = (), np.zeros(0)
+
+    @classmethod
+    def of(cls, terms: tuple[Expr, ...]) -> "_Series | None":
+        rest, factors, fields = [], [], []
+        for term in terms:
+            parts = term.args if term.op == "*" else ()
+            in_space = [part for part in parts if part.is_spatial]
+            if in_space and term.variables and not any(part.variables for part in in_space):
+                factors.append(multiply(*(part for part in parts if not part.is_spatial)))
+                fields.append(multiply(*in_space))
+            else:
+                rest.append(term)
+        return cls(add(*rest), factors, fields) if len(fields) >= _LONG_SERIES else None
+
+    def __call__(self, rest: Any, *values: Any) -> Any:
+        axes, factors = values[: len(self._axes)], values[len(self._axes) :]
+        if all(type(value) is np.ndarray and value.ndim for value in values):
+            samples, points = (np.broadcast_shapes(*{v.shape for v in s}) for s in (factors, axes))
+            # The samples must lie along the first axis, and the points along the others.
+            if samples[1:] == (1,) * (len(points) - 1) and points[0] == 1:
+                left = np.array(np.broadcast_arrays(*factors)).reshape(len(factors), -1)
+                total = (left.T @ self._matrix(axes, points)).reshape(samples[0], *points[1:])
+                return total if self.args[0] is ZERO else total + rest
+        fields = self._fields(dict(zip(self._axes, axes, strict=True)))
+        return sum((factor * field for factor, field in zip(factors, fields, strict=True)), rest)
+
+    def _matrix(self, axes: tuple[Array, ...], shape: tuple[int, ...]) -> Array:
+        """Return the fields (terms, points) at the points with these coordinates."""
+        last, matrix = self._kept
+        if not (last and all(map(np.array_equal, last, axes))):
+            fields = self._fields(dict(zip(self._axes, axes, strict=True)))
+            matrix = np.array([np.broadcast_to(field, shape).ravel() for field in fields])
+            if matrix.size <= _KEPT_NUMBERS:
+                self._kept = tuple(map(np.array, axes)), matrix
+        return matrix
 
 
 @lru_cache(maxsize=512)

@@ -1,7 +1,8 @@
 """A term of the finite element problem, in a form that needs no finite element library."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
@@ -49,17 +50,29 @@ class QuadratureOperator:
         from scipy.sparse import bmat, diags
 
         entries, size = self.pointwise(field[None])[0], self.sampler.shape[0] // len(self.weights)
-        entries = np.eye(size).reshape(-1, 1) * entries if len(entries) == 1 else entries
+        if len(entries) == 1:
+            scaled = self.sampler.tocsr(copy=True)
+            scaled.data *= np.tile(entries[0] * self.weights, size).repeat(np.diff(scaled.indptr))
+            return (self.sampler.T @ scaled).tocsr()
         rows = (entries * self.weights).reshape(size, size, -1)
         return self.sampler.T @ bmat([[*map(diags, row)] for row in rows]) @ self.sampler
 
     def apply(self, fields: Array, u: Array) -> Array:
         """The operator of each query's field on its row of u, (count, dofs)."""
-        field = self.pointwise(fields)
-        sampled = (self.sampler @ u.T).T.reshape(len(u), -1, len(self.weights))
-        if field.shape[1] == 1:
+        # The queries are the last axis here, which is how SciPy's sparse products take them.
+        field = np.multiply(
+            np.moveaxis(self.pointwise(fields), 0, 2), self.weights[:, None], order="C"
+        )
+        sampled = (self.sampler @ u.T).reshape(-1, len(self.weights), len(u))
+        if len(field) == 1:
             flux = field * sampled
         else:
-            matrices = field.reshape(len(field), -1, *sampled.shape[1:])
-            flux = np.einsum("...ijp,...jp->...ip", matrices, sampled)
-        return (flux * self.weights).reshape(len(flux), -1) @ self.sampler
+            matrices = field.reshape(-1, len(sampled), *field.shape[1:])
+            flux = np.einsum("ijp...,jp...->ip...", matrices, sampled)
+        return (self.sampler.T @ flux.reshape(-1, flux.shape[2])).T
+
+    def astype(self, precision: type) -> Self:
+        """Return the operator with its numbers in another precision."""
+        sampler, weights = self.sampler.astype(precision), self.weights.astype(precision)
+        sampler.eliminate_zeros()
+        return replace(self, sampler=sampler, weights=weights)

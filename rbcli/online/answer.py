@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 
@@ -19,12 +20,13 @@ class Answer:
     """The answers to some queries. Every array has a row for each query, even if there is only one.
 
     `error_bound` bounds the distance of u from the finite element solution, in the energy norm at
-    the reference parameters; it is inf where `certified` is False. `method` is "network", "refined"
-    or "galerkin". `eim_share` is "estimated" if any bound rests on an estimate of EIM's error, and
-    otherwise None. `proved` marks the bounds that rest on no estimate. `modal` holds the data's
-    modal coordinates in Case II. A nonlinear problem's answers have estimates too, which equal the
-    bounds where those hold. Its `failures` say why each query has no value, as "runaway" does, or
-    are None. Its `amplification` is how many times feedback multiplies a small disturbance.
+    the reference parameters; it is inf where `certified` is False. `method` is "network",
+    "refined", "galerkin", or "given" after `certify`. `eim_share` is "estimated" if any bound rests
+    on an estimate of EIM's error, and otherwise None. `proved` marks the bounds that rest on no
+    estimate. `modal` holds the data's modal coordinates in Case II. A nonlinear problem's answers
+    have estimates too, which equal the bounds where those hold. Its `failures` say why each query
+    has no value, as "runaway" does, or are None. Its `amplification` is how many times feedback
+    multiplies a small disturbance.
     """
 
     parameters: Columns
@@ -58,6 +60,16 @@ class Answer:
         return (
             f"Answer(outputs={self.outputs}, error_bound={self.error_bound}, method={self.method})"
         )
+
+    def _without_bounds(self) -> Self:
+        """Mark the answers as not certified, because the caller asked for values alone."""
+        self.error_bound, self.relative_error_bound = np.full((2, len(self)), np.inf)
+        self.certified, self.proved = np.zeros((2, len(self)), bool)
+        self.output_bounds = {n: np.full(own.shape, np.inf) for n, own in self.outputs.items()}
+        self.eim_share = self.output_estimates = None
+        self.error_estimate = self.relative_error_estimate = None
+        self.notices.append("No bound was asked for, so the answers are not certified.")
+        return self
 
     @cached_property
     def mesh_errors(self) -> Columns | None:

@@ -6,14 +6,14 @@ from enum import IntEnum
 import numpy as np
 
 from rbcli.arrays import Array, Indices, Mask, Rows, assign
-from rbcli.bounds.estimator import Status
+from rbcli.bounds.estimator import ErrorEstimate, Status
 from rbcli.bounds.full_order import Data, FullOrderResidual
 from rbcli.bounds.state import State
 from rbcli.online.reduced import Surrogate
 from rbcli.outputs.output import Context, Outputs
 from rbcli.parameters.variables import batches
 from rbcli.system import solve as steady
-from rbcli.system.expansion import Weights
+from rbcli.system.expansion import Role, Weights
 from rbcli.system.reduced import norms
 from rbcli.system.stability import if_possible
 from rbcli.system.system import System
@@ -23,7 +23,7 @@ _NEAR = 0.02  # the relative distance from the Galerkin solution within which a 
 
 
 class Method(IntEnum):
-    NETWORK, REFINED, GALERKIN = range(3)
+    NETWORK, REFINED, GALERKIN, GIVEN = range(4)
 
 
 METHOD_NAMES = np.array([method.name.lower() for method in Method])
@@ -31,10 +31,14 @@ METHOD_NAMES = np.array([method.name.lower() for method in Method])
 
 @dataclass
 class Batch:
-    """Queries by their weights, with their `data` if the loads are also given on the mesh."""
+    """Queries by their weights, with their `data` if the loads are also given on the mesh.
+
+    `coefficients` are the caller's own, which are then bounded in place of the model's.
+    """
 
     weights: Weights
     data: Data | None = None
+    coefficients: Array | None = None
 
     def __getitem__(self, rows: Rows) -> "Batch":
         return Batch(self.weights[rows], self.data[rows] if self.data else None)
@@ -44,13 +48,15 @@ class Batch:
 class QueryOptions:
     """How to answer. A network's answer that misses `tol` is refined, and then solved anew.
 
-    `strict` proves every bound. Without `outputs`, only the field gets a bound.
+    `strict` proves every bound. Without `outputs`, only the field gets a bound. Without `bounds`,
+    nothing does.
     """
 
     network: bool = True
     tol: float | None = None
     strict: bool = False
     outputs: bool = True
+    bounds: bool = True
     insists_on_network: bool = field(default=False, kw_only=True)  # even where Galerkin is faster
 
 
@@ -80,15 +86,25 @@ class BatchResult:
         self.proved[rows] = False
 
 
+def reads_mesh(surrogate: Surrogate, options: QueryOptions) -> bool:
+    """Whether each query evaluates a true term. A network with no bound needs no operator."""
+    expansion = surrogate.model.expansion
+    if options.bounds or not (options.network and surrogate.branch):
+        return expansion.assembles
+    return bool(expansion.assembled or expansion.placeholders - {Role.OPERATOR})
+
+
 def assembled(surrogate: Surrogate, batch: Batch) -> Batch:
     """Return the batch with the loads that each query must assemble, if there are any."""
     model, weights = surrogate.model, batch.weights
     if further := len(model.system.load) - weights.load.shape[1]:  # those of the terms in u
         weights = replace(weights, load=np.pad(weights.load, [(0, 0), (0, further)]))
         batch = Batch(weights, batch.data)
-    if not model.expansion.assembled or batch.data or not (full := surrogate.full()):
+    if not model.expansion.assembles or batch.data or not (full := surrogate.full()):
         return batch
     data = full.true_data(weights, model.expansion.mapping)
+    if not model.expansion.assembled:
+        return Batch(weights, data)
     trunk = full.coordinates(surrogate.basis()[weights.dirichlet.shape[1] :])
     extra = data.loads @ trunk.T - weights.load @ model.system.load
     return Batch(replace(weights, assembled=extra), data)
@@ -96,11 +112,19 @@ def assembled(surrogate: Surrogate, batch: Batch) -> Batch:
 
 @np.errstate(all="ignore")  # what is not finite ends as an infinite bound
 def solve(surrogate: Surrogate, batch: Batch, options: QueryOptions) -> BatchResult:
-    batch = assembled(surrogate, batch)
+    given = batch.coefficients
+    if reads_mesh(surrogate, options) or not surrogate.model.expansion.assembles:
+        batch = assembled(surrogate, batch)
+    if given is None and not (options.network and surrogate.branch):
+        system = surrogate.at(batch.weights)
+        x = steady.solve(system)
+        return estimate_error(surrogate, batch, system.rhs, x, Method.GALERKIN, options)
+    # Where this has placeholders in it, neither the branch nor the bound reads it.
     weights, system = batch.weights, surrogate.model.at(batch.weights)
     rhs = system.rhs
-    if not options.network or surrogate.branch is None:
-        return estimate_error(surrogate, batch, rhs, steady.solve(system), Method.GALERKIN, options)
+    if given is not None:
+        return estimate_error(surrogate, batch, rhs, given, Method.GIVEN, options)
+    assert surrogate.branch
     guess = confirmed(system, surrogate.branch(weights.values, weights, rhs))
     result = estimate_error(surrogate.abridged, batch, rhs, guess, Method.NETWORK, options)
     if not (options.tol or system.nonlinear):
@@ -114,7 +138,7 @@ def solve(surrogate: Surrogate, batch: Batch, options: QueryOptions) -> BatchRes
         if method is Method.REFINED:
             better = refined(surrogate, part.weights, rhs[rows], result.coefficients[rows])
         else:
-            better = steady.solve(system[rows])
+            better = steady.solve(surrogate.at(part.weights))
         assign(result, rows, estimate_error(surrogate, part, rhs[rows], better, method, options))
     return result
 
@@ -149,6 +173,9 @@ def refined(surrogate: Surrogate, weights: Weights, rhs: Array, guess: Array) ->
             return branch(weights.values, weights, residual)
         return residual / diagonal
 
+    if blocks := surrogate.quadrature_blocks:
+        true = surrogate.at(weights)
+        return blocks.refine(true.operator, true.rhs, guess, _REFINEMENT_STEPS, inverse)
     return system.refine(weights.operator, rhs, guess, _REFINEMENT_STEPS, inverse)
 
 
@@ -165,8 +192,8 @@ def estimate_error(
     Where EIM's samples say nothing about a query, its bound is proved in a pass over the mesh.
     """
     expansion = surrogate.model.expansion
-    solved = bounded(surrogate, batch, rhs, x, method, options, bool(expansion.assembled))
-    if expansion.assembled or not expansion.interpolates:
+    solved = bounded(surrogate, batch, rhs, x, method, options, expansion.assembles)
+    if expansion.assembles or not (expansion.interpolates and options.bounds):
         return solved
     trusted = expansion.sampled(batch.weights) & (solved.bound < np.inf)
     doubtful = np.flatnonzero(options.strict | ~trusted)
@@ -196,7 +223,7 @@ def bounded(
     if batch.data and (full := surrogate.full()):
         basis = surrogate.basis()
         state.full = FullOrderResidual(full, mapping, weights, batch.data, true_terms, x, basis)
-    error = model.error_estimator.estimate(state)
+    error = model.error_estimator.estimate(state) if options.bounds else ErrorEstimate.none(state)
     state, certificate, size, bound = (
         error.state,
         error.certificate,
@@ -206,7 +233,7 @@ def bounded(
     relative = np.where(bound == 0, 0, bound / error.least_size)
     outputs = Outputs()
     if options.outputs:
-        context = Context(mapping, model.system, model.estimator.eim, size)
+        context = Context(mapping, model.system, model.estimator.eim, size, bounds=options.bounds)
         outputs = model.functionals.evaluate(state, certificate, context)
     return BatchResult(
         x,

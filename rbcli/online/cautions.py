@@ -22,8 +22,10 @@ def least_alpha(bundle: Bundle) -> float:
     return 1e-3 if estimator.grain is None and not is_held and bundle.geometry() else 0
 
 
-def cautions(bundle: Bundle, values: Columns, result: BatchResult) -> list[str]:
-    """Return the notices for a batch, and withdraw those of its bounds that do not hold."""
+def cautions(
+    bundle: Bundle, values: Columns, result: BatchResult, bounds: bool = True
+) -> list[str]:
+    """Return the notices for a batch, and withdraw those of its `bounds` that do not hold."""
     notices, model = list(bundle.notices), bundle.model
     cause = "the operator has no positive coercivity bound there"
     if model.estimator.grain is None:
@@ -43,7 +45,7 @@ def cautions(bundle: Bundle, values: Columns, result: BatchResult) -> list[str]:
         result.withdraw(~result.holds)
         keys = " or ".join(model.expansion.nonlinear)
         cause = f"{keys} is not shown to be monotone in u there, so the error is only estimated"
-    if not (certified := (result.bound < np.inf) | ~answered).all():
+    if bounds and not (certified := (result.bound < np.inf) | ~answered).all():
         notices.append(
             f"{len(certified) - certified.sum()} of {len(certified)} answers are not certified, "
             f"first at {describe(values, int(certified.argmin()))}: {cause}."

@@ -38,7 +38,7 @@ class Differentiator:
     def __init__(self, bundle: Bundle, solver: QuerySolver) -> None:
         interval = bundle.model.expansion.interval
         refuse_in_time(interval, "Gradients are those of steady outputs.", "Leave --gradient out.")
-        if bundle.model.expansion.needs_mesh:
+        if not bundle.model.expansion.is_smooth:
             raise InputError(
                 f"{bundle.problem_name} has no gradients: a coefficient or load has a jump that "
                 "moves with the parameters or with u, so on the mesh its outputs move in steps.",
@@ -48,7 +48,8 @@ class Differentiator:
         self._model, self._solver = bundle.model, solver
         self._names = [parameter.name for parameter in self._model.expansion.parameters]
         outputs = self._model.functionals.as_outputs(self._model.expansion.mapping)
-        self._has_adjoint = not bundle.family and all(output.has_adjoint for output in outputs)
+        is_affine = not (bundle.family or self._model.expansion.assembles)
+        self._has_adjoint = is_affine and all(output.has_adjoint for output in outputs)
         self._cells = self._model.functionals.searched_cells
 
     def __call__(

@@ -9,19 +9,21 @@ from typing import Any
 
 import numpy as np
 
-from rbcli.arrays import Array, Indices, keep_freed_memory
+from rbcli.arrays import Array, Indices, Mask, keep_freed_memory
 from rbcli.errors import ArtifactError, InputError
 from rbcli.online import transient
 from rbcli.online.answer import Answer
 from rbcli.online.batch import METHOD_NAMES, BatchResult, QueryOptions
 from rbcli.online.bundle import Bundle
 from rbcli.online.cautions import cautions
+from rbcli.online.compiled.programs import QueryResults
 from rbcli.online.gradient import Differentiator
 from rbcli.online.linear import LinearModel
 from rbcli.online.new_data import DataInput, NewData
 from rbcli.online.solver import QuerySolver
 from rbcli.online.state_space import StateSpace, state_space
 from rbcli.parameters import queries
+from rbcli.parameters.time_interval import refuse_in_time
 from rbcli.parameters.variables import Columns
 from rbcli.progress import SILENT, Reporter
 from rbcli.store.artifact import Artifact
@@ -133,6 +135,7 @@ class Model:
         extremes: bool = False,
         reporter: Reporter = SILENT,
         gradient: bool = False,
+        bounds: bool = True,
     ) -> Answer:
         """Answer queries. Each parameter or data variable is a number, or an array of them.
 
@@ -149,15 +152,10 @@ class Model:
         or `times` gives the time of each row of the answer. `extremes` finds `Answer.extremes` at
         once, which saves a second pass over the time. `reporter` is told of the progress.
 
-        `gradient` fills `Answer.gradients`.
+        `gradient` fills `Answer.gradients`. Without `bounds`, the answer has values alone, and is
+        marked as not certified.
         """
-        options = self._options(method, tol, strict)
-        if not isinstance(parameters, dict):
-            if not hasattr(parameters, "keys"):
-                raise InputError(
-                    "The parameters need names.", f"Give a dict with the keys {[*self.parameters]}."
-                )
-            parameters = dict(parameters)
+        options, parameters = self._options(method, tol, strict, bounds), self._named(parameters)
         differentiator = self._differentiator if gradient else None
         if self.is_transient or any(each is not None for each in (history, end, step, times)):
             self._expansion.require_interval(self.name)
@@ -168,27 +166,103 @@ class Model:
                     f"{name}: that is for steady problems.", "Leave it out with [time]."
                 )
             asked = {"times": times, "strict": strict, "extremes": extremes, "reporter": reporter}
-            return transient.predict(
+            in_time = transient.predict(
                 self._bundle, parameters, history, end, step, extrapolate, hold, **asked
             )
+            return in_time if bounds else in_time._without_bounds()
         is_plain = self._is_plain and not (data or strict) and modal is None
         if is_plain and (solved := self._solver.kernel.one(parameters, options)):
-            notices, estimates = self._bundle.notices.copy(), dict[str, Any]()
+            answer = self._answer(solved, self._bundle.notices.copy())
         else:
-            values = queries.columns(parameters, self._variables)
-            queries.require(self._expansion.parameters, values)
-            given = self._input(values, data, modal)
-            arrays = values | given.arrays
-            values, _, inside = queries.spread(
-                self._expansion.parameters, values, arrays, extrapolate
+            answer = self._solve(*self._queries(parameters, data, modal, extrapolate), options)
+            answer._has_new_data = bool(data) or modal is not None
+        if differentiator:
+            galerkin = partial(
+                self.predict, method="galerkin", data=data, modal=modal, extrapolate=True
             )
-            solved = replace(self._solver.solve(values, inside, given, options), values=values)
-            estimates = _estimates(solved.result) if self._expansion.nonlinear else {}
-            notices = given.notices(values, solved.lost)
-            notices += cautions(self._bundle, values, solved.result)
+            is_galerkin = not (strict or (options.network and self._bundle.branch))
+            answer.gradients = differentiator(answer, galerkin, is_galerkin, extrapolate)
+        return answer if bounds else answer._without_bounds()
+
+    def certify(
+        self,
+        values: Mapping[str, Any],
+        coefficients: Any,
+        *,
+        data: Mapping[str, Any] | None = None,
+        modal: Any = None,
+        extrapolate: bool = False,
+        strict: bool = False,
+    ) -> Answer:
+        """Return the outputs and bounds of trunk `coefficients` (queries, N) from anywhere.
+
+        They may be a torch tensor. The other arguments are those of `predict`.
+        """
+        cause = f"certify is for steady models, and {self.name} has [time]."
+        refuse_in_time(self._expansion.interval, cause, "Use predict, which bounds its own steps.")
+        is_tensor = hasattr(coefficients, "detach")
+        own = coefficients.detach().cpu().double().numpy() if is_tensor else coefficients
+        if (own := queries.numbers("coefficients", own, 2)).shape[1] != self.size:
+            raise InputError(
+                f"coefficients has {own.shape[1]} numbers a query.",
+                f"Give {self.size}, one for each trunk vector.",
+            )
+        columns, inside, given = self._queries(values, data, modal, extrapolate, coefficients=own)
+        given.coefficients = np.array(np.broadcast_to(own, (len(inside), self.size)))
+        answer = self._solve(columns, inside, given, self._options("galerkin", None, strict))
+        answer._has_new_data = bool(data) or modal is not None
+        return answer
+
+    def reduced_system(
+        self,
+        values: Mapping[str, Any],
+        *,
+        data: Mapping[str, Any] | None = None,
+        modal: Any = None,
+        extrapolate: bool = False,
+    ) -> tuple[Array, Array]:
+        """Return the reduced matrices A (queries, N, N) and loads F (queries, N).
+
+        The Galerkin coefficients c solve A c = F. The other arguments are those of `predict`.
+        """
+        cause = f"reduced_system is for steady models, and {self.name} has [time]."
+        refuse_in_time(self._expansion.interval, cause, "Use state_space for its matrices.")
+        if self._expansion.nonlinear:
+            raise InputError(
+                f"{self.name} has no linear system: {self._expansion.nonlinear[0]} depends on u.",
+                "certify still bounds any coefficients, and predict gives Galerkin's.",
+            )
+        return self._solver.systems(*self._queries(values, data, modal, extrapolate))
+
+    def _named(self, parameters: Mapping[str, Any]) -> dict[str, Any]:
+        if not hasattr(parameters, "keys"):
+            raise InputError(
+                "The parameters need names.", f"Give a dict with the keys {[*self.parameters]}."
+            )
+        return parameters if isinstance(parameters, dict) else dict(parameters)
+
+    def _queries(
+        self, parameters: Mapping[str, Any], data: Any, modal: Any, extrapolate: bool, **more: Array
+    ) -> tuple[Columns, Mask, Input]:
+        """Check steady queries. Return their values, which are in range, and their input."""
+        values = queries.columns(self._named(parameters), self._variables)
+        queries.require(self._expansion.parameters, values)
+        given = self._input(values, data, modal)
+        arrays = values | given.arrays | more
+        values, _, inside = queries.spread(self._expansion.parameters, values, arrays, extrapolate)
+        return values, inside, given
+
+    def _solve(self, values: Columns, inside: Mask, given: Input, options: QueryOptions) -> Answer:
+        solved = replace(self._solver.solve(values, inside, given, options), values=values)
+        estimates = _estimates(solved.result) if self._expansion.nonlinear else {}
+        notices = given.notices(values, solved.lost)
+        notices += cautions(self._bundle, values, solved.result, options.bounds)
+        return self._answer(solved, notices, **estimates)
+
+    def _answer(self, solved: QueryResults, notices: list[str], **estimates: Any) -> Answer:
         result = solved.result
         certified = result.bound < np.inf
-        answer = Answer(
+        return Answer(
             solved.values,
             result.outputs.values,
             result.outputs.bounds,
@@ -206,16 +280,8 @@ class Model:
             solved.offsets,
             solved.liftings,
             self._bundle,
-            _has_new_data=bool(data) or modal is not None,
             **estimates,
         )
-        if differentiator:
-            galerkin = partial(
-                self.predict, method="galerkin", data=data, modal=modal, extrapolate=True
-            )
-            is_galerkin = not (strict or (options.network and self._bundle.branch))
-            answer.gradients = differentiator(answer, galerkin, is_galerkin, extrapolate)
-        return answer
 
     def _input(self, values: Columns, data: Any, modal: Any) -> Input:
         if modal is not None:
@@ -234,7 +300,9 @@ class Model:
     def _differentiator(self) -> Differentiator:
         return Differentiator(self._bundle, self._solver)
 
-    def _options(self, method: str | None, tol: float | None, strict: bool) -> QueryOptions:
+    def _options(
+        self, method: str | None, tol: float | None, strict: bool, bounds: bool = True
+    ) -> QueryOptions:
         if method not in (None, "network", "galerkin"):
             raise InputError(f"Unknown method '{method}'.", "Choose network or galerkin.")
         if tol is not None and not 0 < tol < np.inf:
@@ -249,6 +317,17 @@ class Model:
                 "This bundle is of format 1, and lacks the terms that a strict bound needs.",
                 "Export it again from its store.",
             )
+        if not bounds and (tol or strict):
+            raise InputError(
+                f"{'A tolerance' if tol else 'A strict proof'} needs the bounds.",
+                "Leave it out, or leave out --no-bounds (Python: bounds=False).",
+            )
+        if not (
+            bounds or self._expansion.nonlinear
+        ):  # with terms in u, the bound checks the answer
+            # A network that is refined by default is too poor to answer unchecked.
+            is_trusted = method == "network" or not (method or self._bundle.refine_to)
+            return QueryOptions(is_trusted, bounds=False, insists_on_network=method == "network")
         return QueryOptions(
             method != "galerkin", tol or (None if method else self._bundle.refine_to), strict
         )

@@ -13,8 +13,9 @@ from rbcli.bounds.monotone import MonotoneEstimator
 from rbcli.online.branch import Branch
 from rbcli.online.functionals import Functionals
 from rbcli.store.codec import Lazy
-from rbcli.system.expansion import Expansion, Weights
+from rbcli.system.expansion import Expansion, Role, Weights
 from rbcli.system.point_terms import PointNonlinearTerms, PointTerm
+from rbcli.system.quadrature_blocks import QuadratureBlocks
 from rbcli.system.reduced import ReducedBlocks
 from rbcli.system.system import System
 
@@ -97,6 +98,22 @@ class Surrogate:
         """
         return not (self.model.nonlinear and self.model.nonlinear.may_run_away)
 
+    @cached_property
+    def quadrature_blocks(self) -> QuadratureBlocks | None:
+        """The blocks that apply the true operator, if some of the model's own are placeholders."""
+        expansion, own = self.model.expansion, self.model.system
+        if Role.OPERATOR not in expansion.placeholders or not (full := self.full()):
+            return None
+        terms = [term for term in full.terms(Role.OPERATOR) if term.has_placeholder]
+        affine = own.operator, own.load, own.lifting
+        return QuadratureBlocks(*affine, terms, expansion.mapping, self.basis())
+
+    def at(self, weights: Weights) -> System:
+        """Return the steady reduced system of a batch of queries, with no placeholder in it."""
+        if blocks := self.quadrature_blocks:
+            return replace(self.model, system=blocks).at(blocks.with_fields(weights))
+        return self.model.at(weights)
+
     @property
     def pass_size(self) -> int:
         """The number of queries in a batch that takes a pass over the mesh."""
@@ -104,7 +121,7 @@ class Surrogate:
 
     @property
     def batch_size(self) -> int:
-        return self.pass_size if self.model.expansion.assembled else self.model.batch_size
+        return self.pass_size if self.model.expansion.assembles else self.model.batch_size
 
     @property
     def can_prove(self) -> bool:

@@ -2,18 +2,20 @@
 
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
-from rbcli.arrays import Indices, Mask, assign, room_for
+from rbcli.arrays import Array, Indices, Mask, assign, room_for
 from rbcli.kernel.library import chosen_path
-from rbcli.online.batch import Batch, QueryOptions, solve
+from rbcli.limits import require_memory
+from rbcli.online.batch import Batch, QueryOptions, assembled, reads_mesh, solve
 from rbcli.online.bundle import Bundle
 from rbcli.online.compiled.programs import Kernel, QueryResults
 from rbcli.online.responses import Superposer
 from rbcli.parameters.variables import Columns, batches, take
 from rbcli.system.inputs import Input
+from rbcli.system.reduced import ReducedBlocks
 
 
 class QuerySolver:
@@ -32,11 +34,13 @@ class QuerySolver:
         """NumPy answers again any query that the kernel finds out of range or uncertified."""
         count, answers = len(inside), None
         needs_proof = options.strict and self._bundle.model.expansion.interpolates
-        may_superpose = not (needs_proof or options.insists_on_network)
+        may_superpose = (
+            not (needs_proof or options.insists_on_network) and given.coefficients is None
+        )
         if may_superpose and (model := self._superposer.model_for(values, count)):
             bundle = replace(self._bundle, model=model, branch=None)
             return QuerySolver(bundle)._in_numpy(values, inside, given, np.arange(count), options)
-        if given.columns is not None and not needs_proof:
+        if given.columns is not None and given.coefficients is None and not needs_proof:
             answers = self.kernel.many(values, count, options, given.columns)
         if not answers:
             return self._in_numpy(values, inside, given, np.arange(count), options)
@@ -45,20 +49,39 @@ class QuerySolver:
             assign(answers.result, rows, again.result)
         return answers
 
+    def systems(self, values: Columns, inside: Mask, given: Input) -> tuple[Array, Array]:
+        """Return the reduced matrices (queries, N, N) and right-hand sides (queries, N)."""
+        bundle, count, size = self._bundle, len(inside), self._bundle.model.system.size
+        require_memory(count * size**2, "The reduced matrices", "Ask for fewer at a time.")
+        matrices, rhs = np.empty((count, size, size)), np.empty((count, size))
+        for rows in batches(
+            count, bundle.pass_size if given.columns is None else bundle.batch_size
+        ):
+            weights = bundle.model.expansion.weights(
+                take(values, rows), len(rhs[rows]), inside[rows]
+            )
+            supplied = given.supply(weights, rows)
+            system = bundle.at(assembled(bundle, Batch(supplied.weights, supplied.exact)).weights)
+            matrices[rows] = cast(ReducedBlocks, system.blocks).matrices(system.operator)
+            rhs[rows] = system.rhs
+        return matrices, rhs
+
     def _in_numpy(
         self, values: Columns, inside: Mask, given: Input, queries: Indices, options: QueryOptions
     ) -> QueryResults:
         """Answer these `queries` of the input in batches, so that only the results take memory."""
         count, bundle = len(inside), self._bundle
         results: Any = None
-        size = 2 * bundle.pass_size if given.columns is None else bundle.batch_size
+        size = bundle.pass_size if reads_mesh(bundle, options) else bundle.model.batch_size
+        size = 2 * bundle.pass_size if given.columns is None else size
         for rows in batches(count, size):
             length = rows.stop - rows.start
             part = values if length == count else take(values, rows)
             weights = bundle.model.expansion.weights(part, length, inside[rows])
             supplied = given.supply(weights, queries[rows])
             weights = supplied.weights
-            result = solve(bundle, Batch(weights, supplied.exact), options)
+            own = None if given.coefficients is None else given.coefficients[queries[rows]]
+            result = solve(bundle, Batch(weights, supplied.exact, own), options)
             data = weights.offset, weights.dirichlet, supplied.coordinates, supplied.lost
             batch = QueryResults(part, result, *data, np.zeros(length, bool))
             if length == count:

@@ -106,12 +106,16 @@ class LinearOutput(Output):
             bound = np.fmin(bound, context.sharper[self.name] * measure)
         data, correction = self.bound_data, None
         if data.dual:
-            correction = data.dual.correction(state, functional.factors, functional.true)
+            correction = data.dual.correction(
+                state, functional.factors, functional.true, context.bounds
+            )
         elif data.compliance and not state.full:
             multiple = functional.factors[:, 0] * data.compliance / state.weights.load[:, 0]
             residual = certificate.residual + certificate.unseen
             correction = compliant(state, context.system, multiple, residual)
-        if correction:
+        if correction and not context.bounds:  # A bound would nearly always choose the correction.
+            value = value + correction.shift if data.is_corrected else value
+        elif correction:
             left = correction.residual * certificate.from_residual
             left += certificate.unseen * correction.size
             if data.is_corrected:
@@ -156,7 +160,8 @@ class LinearOutput(Output):
             functional.true, functional.total = full.system.restrict(vectors), vectors.sum(axis=1)
             functional.lost = dots(vectors, full.data.lost_lifting)
             functional.value = dots(vectors, full.solution) - functional.lost
-            functional.norm = full.system.reference_solver.dual_norms(functional.true)
+            if context.bounds:
+                functional.norm = full.system.reference_solver.dual_norms(functional.true)
         elif full and full.changes_operator:
             functional.true = full.system.restrict(factors @ full.system.functionals[record.rows])
         return functional

@@ -65,6 +65,7 @@ class Context:
     """What the outputs' bounds need of the rest of the model.
 
     `size` is the norm of u, and `known` holds the outputs that have been estimated so far.
+    Without `bounds`, only the values are used, and the certificate says nothing.
     `sharper` holds, by name, bounds of linear outputs that are better than the certificate's.
     """
 
@@ -74,6 +75,7 @@ class Context:
     size: Array
     rate: Rate | None = None
     known: Outputs = field(default_factory=Outputs)
+    bounds: bool = True
     sharper: Mapping[str, Array] = field(default_factory=dict)
 
 

@@ -18,7 +18,8 @@ RECORDS = {
     "HeldValues": "rows factors values coupling added_diagonal",
     "EimContent": "interpolations keys decays held_out",
     "Interpolation": "key interpolant fields",
-    "Interpolant": "kind entries vertices components weights at_probes errors element rides",
+    "Interpolant": "kind entries vertices components weights at_probes errors element rides "
+    "is_placeholder",
     "ErrorRecord": "absolute relative floor vanished",
     "Element": "order is_ring",
     "Decay": "sizes errors stop_reason",
@@ -74,7 +75,7 @@ RECORDS = {
     "dimension boundary_mass operator functionals loads dirichlet sampled laws=nonlinearities",
     "Ties": "dofs matrix",
     "Coarse": "linear modes dimension",
-    "Sampled": "role blocks entries stencil=quadrature reference",
+    "Sampled": "role blocks entries stencil=quadrature reference has_placeholder",
     "MeshTerm": "law=nonlinearity values gradients weights",
     "Geometry": "points cells file_nodes file_node_count solid",
     "StressRecovery": "materials owner is_thin element",

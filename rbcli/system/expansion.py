@@ -65,6 +65,9 @@ class Interpolant:
     component `components[p]`. The first `size` points are the pivots, and `weights` (size, size)
     turns their values into block weights. The others are probes: the pivots that would have come
     next. `at_probes` (size, probes) holds the basis there, so that a query sees its own error.
+
+    A field that needs too many blocks gets one that `is_placeholder`. Its only block is the term
+    at the reference parameters, with the weight 1, and every query evaluates the true term instead.
     A field `rides` if all its jumps move with the mesh, so that it is smooth in the parameters.
     """
 
@@ -76,6 +79,7 @@ class Interpolant:
     at_probes: Array
     errors: ErrorRecord
     element: Element = LINEAR
+    is_placeholder: bool = False
     rides: bool = False
 
     @property
@@ -84,6 +88,8 @@ class Interpolant:
 
     def evaluate(self, mapping: list[Expr], values: Columns, count: int) -> tuple[Array, Array]:
         """Block weights (count, size) and the estimated field error (count,)."""
+        if self.is_placeholder:
+            return np.ones((count, 1)), np.zeros(count)
         samples = pull_back(
             self.kind, self.entries, self.vertices, mapping, values, count, self.element
         )
@@ -201,10 +207,25 @@ class Expansion:
     def _eim(self) -> list[Interpolant]:
         return [term.interpolant for term in self.terms if term.interpolant]
 
+    @cached_property
+    def placeholders(self) -> set[Role]:
+        """The roles in which a term has only a placeholder in place of an interpolant."""
+        return {t.role for t in self.terms if t.interpolant and t.interpolant.is_placeholder}
+
+    @property
+    def assembles(self) -> bool:
+        """Whether some term has no blocks that approximate it, so that only the true one serves."""
+        return bool(self.assembled or self.placeholders)
+
     @property
     def needs_mesh(self) -> bool:
-        """Whether every query takes a pass over the mesh. Its outputs may then move in steps."""
-        return bool(self.assembled) or self.jumps
+        """Whether every query's bound takes a pass over the mesh."""
+        return self.assembles or self.jumps
+
+    @property
+    def is_smooth(self) -> bool:
+        """False if the outputs may move in steps, as a jump crosses the quadrature points."""
+        return not (self.jumps or self.assembled)
 
     @property
     def interpolates(self) -> bool:

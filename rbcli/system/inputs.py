@@ -31,7 +31,10 @@ class Input:
 
     `columns` (queries, n) is what the kernel takes after the parameters, or None if the input needs
     the mesh. `arrays` holds by name whatever has a row for each query, or one row for all.
+    `coefficients` (queries, N) are the caller's own answers, if they are only to be certified.
     """
+
+    coefficients: Array | None = None
 
     def __init__(self) -> None:
         self.columns: Array | None = NO_COLUMNS

@@ -78,14 +78,18 @@ class ReducedBlocks(Blocks):
     def solve(self, theta: Array, rhs: Array) -> Array:
         """Solve with A_rb(k) for each query. The result is NaN where it is singular."""
         size = self.size
-        blocks = self.operator.reshape(len(self.operator), -1)
         # SciPy's Cholesky halves the work, which repays importing it on a large batch only.
         is_large = size >= _CHOLESKY_SIZE and len(rhs) * size**2 > 100_000
         solve = _cholesky if is_large and self.is_symmetric else solve_each
         result = np.empty_like(rhs)
         for rows in batches(len(rhs), max(4, _CACHED_NUMBERS / size**2)):
-            result[rows] = solve((theta[rows] @ blocks).reshape(-1, size, size), rhs[rows])
+            result[rows] = solve(self.matrices(theta[rows]), rhs[rows])
         return result
+
+    def matrices(self, theta: Array) -> Array:
+        """Return A_rb(k) for each query, (queries, N, N)."""
+        blocks = self.operator.reshape(len(self.operator), -1)
+        return (theta @ blocks).reshape(-1, self.size, self.size)
 
     def matrix(self, theta: Array) -> Array:
         """Return A_rb(k) for a single query."""

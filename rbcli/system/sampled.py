@@ -1,5 +1,6 @@
 """A term that is evaluated on the whole mesh for each query, in place of its interpolant."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 
 from rbcli.arrays import Array, Indices
@@ -13,7 +14,8 @@ from rbcli.system.expansion import Role, Weights
 class Sampled:
     """A true term, which replaces the `blocks` of its role. An assembled load replaces none.
 
-    An operator term knows the `reference` parameters, at which it is part of the norm.
+    An operator term knows the `reference` parameters, at which it is part of the norm. If it
+    `has_placeholder`, its blocks do not approximate it, and the solves too take the true term.
     """
 
     role: Role
@@ -21,6 +23,7 @@ class Sampled:
     entries: list[Expr]
     quadrature: QuadratureOperator
     reference: Columns = field(default_factory=dict)
+    has_placeholder: bool = False
 
     def fields(self, mapping: list[Expr], weights: Weights) -> Array:
         return self.quadrature.fields(self.entries, mapping, weights.values, len(weights))
@@ -33,3 +36,11 @@ class Sampled:
         """The field (components, points) at the reference, where the terms sum to X."""
         fields = self.quadrature.fields(self.entries, mapping, self.reference, 1)
         return self.quadrature.pointwise(fields)[0]
+
+
+def without_blocks(theta: Array, terms: Iterable[Sampled]) -> Array:
+    """Return the operator's weights with 0 for the blocks that the true `terms` replace."""
+    theta = theta.copy()
+    for term in terms:
+        theta[:, term.blocks] = 0
+    return theta

@@ -46,6 +46,7 @@ def affine_system(
     loads, dirichlet = builder.vectors(Role.LOAD), builder.vectors(Role.DIRICHLET)
     for output_functional in problem.output_functionals:
         add_output(builder, problem, output_functional)
+    placeholders = {t.form_term for t, eim in builder.eim.items() if eim.interpolant.is_placeholder}
     nonlinearities = [term.nonlinearity for term in problem.nonlinear.terms]
     return AffineSystem(
         problem.space,
@@ -66,7 +67,7 @@ def affine_system(
         vstack([csr_matrix((0, builder.size)), *builder.functionals], format="csr"),
         builder.structure,
         builder.reference_norms,
-        partial(_sampled, builder.true_terms, builder.reference),
+        partial(_sampled, builder.true_terms, builder.reference, placeholders),
         {f.spec.name: f for f in problem.output_functionals if f.output.record.peak},
         problem.embedding,
         nonlinear=problem.nonlinear,
@@ -75,11 +76,13 @@ def affine_system(
 
 
 def _sampled(
-    terms: list[tuple[FormTerm, list[Expr], Indices]], reference: Columns
+    terms: list[tuple[FormTerm, list[Expr], Indices]],
+    reference: Columns,
+    placeholders: set[FormTerm],
 ) -> list[Sampled]:
     return [
-        Sampled(form_term.role, blocks, entries, form_term.quadrature(), reference)
-        for form_term, entries, blocks in terms
+        Sampled(term.role, blocks, entries, term.quadrature(), reference, term in placeholders)
+        for term, entries, blocks in terms
     ]
 
 

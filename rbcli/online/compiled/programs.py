@@ -54,7 +54,7 @@ class Kernel:
 
     def __init__(self, bundle: Bundle, path: VectorPath | str) -> None:
         self._bundle, self.path, model = bundle, path, bundle.model
-        self._runners: dict[Method, Runner] = {}
+        self._runners: dict[tuple[Method, bool], Runner] = {}
         self._parameters = [parameter.name for parameter in model.expansion.parameters]
         self._outputs = [output.name for output in model.functionals.outputs]
         self._searched = model.functionals.searched_cells
@@ -63,20 +63,21 @@ class Kernel:
         self._estimated = model.expansion.interpolates
         self._has_tiles = bool(model.expansion.power_maps)
 
-    def runner(self, method: Method) -> Runner | None:
-        if method not in self._runners and isinstance(self.path, VectorPath):
+    def runner(self, method: Method, bounds: bool = True) -> Runner | None:
+        if (method, bounds) not in self._runners and isinstance(self.path, VectorPath):
             try:
-                self._runners[method] = Runner(self._program(method), self.path)
+                self._runners[method, bounds] = Runner(self._program(method, bounds), self.path)
             except Unserved as error:
                 self.path = str(error)
-        return self._runners.get(method)
+        return self._runners.get((method, bounds))
 
-    def _program(self, method: Method) -> Program:
-        traced = trace(self._bundle, method)
+    def _program(self, method: Method, bounds: bool) -> Program:
+        traced = trace(self._bundle, method, bounds)
         result, weights = traced.result, traced.weights
         values = [result.outputs.values[name] for name in self._outputs]
-        bounds = [result.outputs.bounds[name] for name in self._outputs]
-        tests = [weights.inside, result.bound < np.inf, *(~np.isnan(value) for value in values)]
+        limits = [result.outputs.bounds[name] if bounds else result.bound for name in self._outputs]
+        tests = [weights.inside, *(~np.isnan(value) for value in values)]
+        tests += [result.bound < np.inf] * bounds
         return traced.inputs.program(
             *(reduce(np.logical_and, tests), result.relative, result.bound, weights.offset),
             *(
@@ -86,7 +87,7 @@ class Kernel:
                 result.size,
                 result.holds,
                 *values,
-                *bounds,
+                *limits,
             ),
             *(weights.dirichlet, result.coefficients),
         )
@@ -97,7 +98,7 @@ class Kernel:
         if len(parameters) != len(given) or not _NUMBERS.issuperset(map(type, given)):
             return None
         for method in methods(self._bundle, options):
-            if not (runner := self.runner(method)):
+            if not (runner := self.runner(method, options.bounds)):
                 return None
             table = np.empty((runner.rows, 1))
             table[: len(given), 0] = given
@@ -117,7 +118,7 @@ class Kernel:
         first, *later = methods(self._bundle, options)
         is_slower = self._searched > _SMALL_SEARCH and self._searched * count > _SEARCHED
         is_slower |= self._has_tiles and self._size > _SMALL_TRUNK
-        if is_slower or not (runner := self.runner(first)):
+        if is_slower or not (runner := self.runner(first, options.bounds)):
             return None
         codes = np.full(count, first, np.uint8)
         table, inputs = np.empty((runner.rows, count)), runner.program.inputs

@@ -35,12 +35,12 @@ class Trace:
     inputs: Traced
 
 
-def trace(bundle: Bundle, method: Method) -> Trace:
+def trace(bundle: Bundle, method: Method, bounds: bool = True) -> Trace:
     """Trace a steady query. Unless `result.holds`, its bounds are only estimates."""
     if bundle.model.expansion.interval:
         raise Unserved("it is a model in time, which an eigendecomposition steps faster")
     with recording(bundle.abridged if method is Method.NETWORK else bundle) as traced:
-        return _trace(traced, method)
+        return _trace(traced, method, QueryOptions(bounds=bounds))
 
 
 @contextmanager
@@ -65,6 +65,8 @@ def _obstacles(bundle: Bundle) -> Iterator[str]:
             yield f"the kernel does not know its {field.name.replace('_', ' ')}"
     if expansion.assembled:
         yield f"each query assembles {', '.join(expansion.assembled)} in a pass over the mesh"
+    if expansion.placeholders:
+        yield "a term is evaluated at the quadrature points of the mesh, and not interpolated"
     if expansion.jumps:
         yield "a term can jump as a parameter or u moves, so each bound takes a pass over the mesh"
     for output in functionals.as_outputs(expansion.mapping):
@@ -72,7 +74,7 @@ def _obstacles(bundle: Bundle) -> Iterator[str]:
             yield f"{output.name} {output.obstacle}"
 
 
-def _trace(bundle: Bundle, method: Method) -> Trace:
+def _trace(bundle: Bundle, method: Method, options: QueryOptions) -> Trace:
     model, parameters = bundle.model, bundle.model.expansion.parameters
     sources = len(model.system.load)
     count = len(parameters) + (sources + len(model.system.lifting) if bundle.family else 0)
@@ -92,5 +94,5 @@ def _trace(bundle: Bundle, method: Method) -> Trace:
         x = confirmed(system, bundle.branch(values, weights, system.rhs))
     if method is Method.REFINED:
         x = refined(bundle, weights, system.rhs, x)
-    result = bounded(bundle, Batch(weights), system.rhs, x, method, QueryOptions(), False)
+    result = bounded(bundle, Batch(weights), system.rhs, x, method, options, False)
     return Trace(weights, result, inputs)
