@@ -1,0 +1,178 @@
+"""The greedy of a symmetric model in time, which makes the bounds of bounds/transfer.py small.
+
+A sample is one load at one rate rho, and its error is measured at the contour's point s. The mesh
+is only ever solved at real rates: a new vector is (A + rho M)^-1 times the residual at s.
+"""
+
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from rbcli.arrays import AnyArray, Array
+from rbcli.bounds import transfer
+from rbcli.bounds.estimator import TimeBounds
+from rbcli.bounds.parabolic import certificate_of
+from rbcli.bounds.state import State
+from rbcli.online import readings
+from rbcli.online.exact_scheme import ExactQuery
+from rbcli.online.reduced import ReducedModel
+from rbcli.outputs.output import Rate
+from rbcli.parameters.time_interval import RATE, START
+from rbcli.parameters.variables import Columns, batches, cover, stream, take
+from rbcli.reduction.bases.greedy import TrunkCandidates
+from rbcli.reduction.bases.indicators import ErrorIndicators, batched
+from rbcli.system.expansion import Expansion, Role, Weights
+from rbcli.system.reduced import ReducedBlocks, norms, outer
+from rbcli.system.steppers.exact import data_of
+
+_ROUNDS = 4  # the most vectors that one sample adds, all with one factorisation
+_DATA = 48  # samples of the inputs and the time, which show how large each load can be
+
+
+def _on_contour(expansion: Expansion, weights: Weights) -> tuple[AnyArray, AnyArray]:
+    """Return each sample's point s, and the complex weights of A + s M."""
+    rho = weights.values[RATE]
+    s = transfer.SHIFT / expansion.require_interval().end + rho * np.exp(1j * transfer.ANGLE)
+    return s, weights.operator * np.where(expansion.in_mass, (s / rho)[:, None], 1)
+
+
+def _solved(blocks: ReducedBlocks, weights: Weights, theta: AnyArray) -> AnyArray:
+    """Return the liftings' weights and the reduced solution, for complex weights `theta`."""
+    size, flat = blocks.size, blocks.operator.reshape(len(blocks.operator), -1)
+    x = np.zeros((len(theta), size), complex)
+    if size:
+        rhs = weights.load @ blocks.load - blocks.apply_lifting(theta, weights.dirichlet)
+        for rows in batches(len(x), max(1, 60_000 / size**2)):
+            matrices = np.empty((len(x[rows]), size * size), complex)
+            matrices.real, matrices.imag = theta[rows].real @ flat, theta[rows].imag @ flat
+            x[rows] = np.linalg.solve(matrices.reshape(-1, size, size), rhs[rows, :, None])[:, :, 0]
+    return np.hstack([weights.dirichlet, x])
+
+
+@dataclass
+class RateIndicator:
+    """Gives the bound of each sample's field at s, relative to the same load's slowest response.
+
+    The residual's part counts `strictness` times.
+    """
+
+    model: ReducedModel
+    strictness: float
+    absolute: bool
+
+    def __call__(self, weights: Weights) -> ErrorIndicators:
+        return batched(self._one_batch, self.model.batch_size)(weights)
+
+    @np.errstate(all="ignore")
+    def _one_batch(self, weights: Weights) -> ErrorIndicators:
+        expansion, blocks, coercive = self.model.expansion, self.model.system, self.model.estimator
+        s, theta = _on_contour(expansion, weights)
+        u = _solved(blocks, weights, theta)
+        factors = np.hstack([weights.load, -outer(u, theta)])
+        residual = np.hypot(coercive.norm(factors.real), coercive.norm(factors.imag))
+        rounding = coercive.rounding(weights, np.abs(u))
+
+        ratio = 1 / (weights.values[RATE] * expansion.require_interval().end)[:, None]
+        of_mass = np.array([term.has_rate for term in expansion.interpolated], bool)
+        slowest = replace(
+            weights,
+            operator=weights.operator * np.where(expansion.in_mass, ratio, 1),
+            eim_errors=weights.eim_errors * np.where(of_mass, ratio, 1),
+        )
+        rhs = blocks.rhs(slowest)
+        slow = State(slowest, rhs, blocks.solve(slowest.operator, rhs))
+        alpha = coercive.coercivity.lower_bound(slowest.operator, weights.inside)
+        alpha = (alpha - coercive.spectral_error(slowest)).clip(0)
+        # The initial state is an impulse, so its response counts s times.
+        loads = [term for term in expansion.terms if term.role is Role.LOAD]
+        columns = np.flatnonzero([START in t.names for t in loads for _ in range(t.size)])
+        is_initial = weights.load[:, columns].any(axis=1)
+        size = coercive.size(slow) * np.where(is_initial, ratio[:, 0].clip(max=1), 1)
+        size = np.maximum(size, norms(np.abs(u[:, len(blocks.lifting) :])))
+        interpolation = coercive.load_error(slowest) * np.where(is_initial, ratio[:, 0].clip(max=1), 1)
+        interpolation += coercive.operator_error(slowest, u.real) + coercive.operator_error(slowest, u.imag)
+
+        total = self.strictness * residual + rounding + interpolation
+        scale = 1 if self.absolute else np.maximum(size, 1e-12 * residual)
+        error = np.where(total == 0, 0, total / (alpha * scale))
+        gain = self.strictness * residual / (np.where(alpha > 0, alpha, 1) * scale)
+        removable = self.strictness * residual / total
+        return ErrorIndicators(error, np.nan_to_num(gain), removable, self.strictness * rounding / total)
+
+
+class RateCandidates(TrunkCandidates):
+    """Candidates whose new vectors correct the solution at the contour's point s."""
+
+    def _add(self, sample: int, guess: Array | None) -> bool:
+        reducer, lifted, weights = self.reducer, self.reducer.lifted, self.training[[sample]]
+        self.spent[sample], first_size, first = True, self.size, None
+        theta = _on_contour(lifted.system.expansion, weights)[1]
+        solve = lifted.sparse.inverse(weights.operator)
+        lifting = weights.dirichlet @ lifted.liftings
+        for _ in range(min(_ROUNDS, self.limit - self.size)):
+            u = _solved(reducer.system, weights, theta)
+            factors = np.hstack([weights.load, -outer(u, theta)])
+            size = np.hypot(*reducer.residual.norm(np.vstack([factors.real, factors.imag])))
+            if size < 0.4 * (first := first or size):
+                break
+            x = u[:, len(lifted.liftings) :] @ reducer.trunk.rows
+            residual = (weights.load @ lifted.loads).astype(complex)
+            for phase, part in ((1, theta.real), (1j, theta.imag)):
+                image = lifted.sparse.apply(part, x.real) + 1j * lifted.sparse.apply(part, x.imag)
+                residual -= phase * (image + lifted.sparse.apply_lifting(part, lifting))
+            scaled = residual[0] / np.sqrt(reducer.solver.inner_product.diagonal())
+            largest_part = (residual * np.exp(-0.5j * np.angle(scaled @ scaled))).real
+            self.truth_solves += 1
+            if not reducer.extend(solve(largest_part, None)):
+                break
+        return self.size > first_size
+
+
+@np.errstate(all="ignore")
+def worst_history(model: ReducedModel, count: int) -> float:
+    """The largest bound that any history in range can give an output, over its largest change.
+
+    It is the worst of `count` samples of the parameters that cannot have a history.
+    """
+    expansion, rng = model.expansion, stream(0, "histories")
+    interval = expansion.require_interval()
+    fixed = [p for p in expansion.own_parameters if p not in expansion.inputs]
+    varied = cover([*expansion.inputs, interval.variables[0]], _DATA, rng)
+    samples = cover(fixed, count, rng)
+    each = partial(_relative_bound, model, varied)
+    return max(each(take(samples, [row])) for row in range(count if fixed else 1))
+
+
+def _relative_bound(model: ReducedModel, varied: Columns, values: Columns) -> float:
+    interval = model.expansion.require_interval()
+    values = interval.values_at(values | varied, varied[interval.name], np.zeros(_DATA))
+    if any(p.name == interval.name for p in model.expansion.operator_parameters):
+        return 0.0
+    query = ExactQuery(model, take(values, [0]), set(varied))
+    if not query.fastest[0] < np.inf:
+        return 0.0
+    weights, modal, end = model.expansion.weights(values, _DATA), query.modal, interval.end
+    data, contour = data_of(weights), query.contour(np.full(1, transfer.SHIFT / end))
+    densities = query.errors.densities(contour.real, contour.imaginary, contour.gain)
+    spans = contour.weights(np.full(1, 1e-9 * end), np.full(1, end), query.starts_steady)
+    amounts = np.concatenate([[1], np.ptp(data[:, query.changing], axis=0), [0]])
+    bounds = (amounts @ transfer.gains(densities, spans)[0])[None].repeat(_DATA, 0)
+
+    # The responses to each sample of the data, switched on at time 0 and held for various times.
+    lengths, zero = np.geomspace(1e-6 * end, end, _DATA)[::-1], np.zeros(_DATA)
+    responses = [
+        modal.within(modal.start, data[:, None], 1 + zero, own, False)[1]
+        for own in (end + zero, lengths)
+    ]
+    named: TimeBounds = query.time_bounds(weights, bounds, zero, bounds[:, transfer.RATE_ERROR])
+    outputs, liftings = [], len(modal.direct)
+    for u in responses:
+        state = State(replace(weights, dirichlet=u[:, :liftings], offset=zero), u, u[:, liftings:])
+        rate = Rate(query.mass, 0 * u, named.rate_error)
+        outputs.append(readings.read(model, state, certificate_of(named.error, zero), rate, named.outputs))
+    ratios = [0.0]
+    for record in (record for record in model.functionals.outputs if not record.formula):
+        change = max(max(np.abs(o.values[record.name]).max(), o.scales[record.name].max()) for o in outputs)
+        ratios.append(outputs[0].bounds[record.name].max() / change)
+    return float(np.nan_to_num(ratios, nan=0, posinf=0).max())
