@@ -15,7 +15,7 @@ and a further load that stays within +-q, cause errors of at most
 docs/bounds.md has the proof. The exported C is a trace of this code.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, cached_property
 from math import comb
 from typing import NamedTuple
@@ -40,12 +40,18 @@ def fastest_rate(
     coercive: CoerciveEstimator, expansion: Expansion, steady: Weights, mass: Weights
 ) -> Array:
     """An upper limit of the finite eigenvalues of (A, M) on the mesh, or inf if there is none."""
-    interval, coercivity, in_mass = expansion.require_interval(), coercive.coercivity, expansion.in_mass
+    interval, coercivity, in_mass = (
+        expansion.require_interval(),
+        coercive.coercivity,
+        expansion.in_mass,
+    )
     groups = [*in_mass[coercivity.singles], *(in_mass[g.blocks].any() for g in coercivity.anchored)]
     lower = coercivity.group_limits(mass.operator / interval.end, steady.inside)[0]
     share = lower[:, np.flatnonzero(groups)].min(axis=1, initial=np.inf)
     is_known = (share > 0) & (mass.operator[:, coercivity.idle] == 0).all(axis=1)
-    return np.where(is_known, np.abs(steady.operator) @ np.array(interval.block_rates) / share, np.inf)
+    return np.where(
+        is_known, np.abs(steady.operator) @ np.array(interval.block_rates) / share, np.inf
+    )
 
 
 def shifted_alpha(
@@ -78,7 +84,7 @@ class Contour(NamedTuple):
     def of(
         cls, shift: Array, radius: Array, count: int, alpha: Array, steady_alpha: Array | None
     ) -> "Contour":
-        """`count` points on the ray, three on the circle, and s = 0 if there is a `steady_alpha`."""
+        """`count` points on the ray, three on the circle, and with a `steady_alpha` also s = 0."""
         spacing = np.log(radius / (0.1 * shift)) / (count - 1)
         rho, ones = 0.1 * shift * np.exp(spacing * np.arange(count)), np.ones(count)
         width = MARGIN / np.pi * rho * (spacing + (np.arange(count) == 0))
@@ -154,7 +160,10 @@ class TransferErrors:
         x, y = real[:, None, None], imaginary[:, None, None]
 
         heat = is_first * modal.mu * modal.start * (self.initial is not None)
-        top, bottom = (data @ modal.forcing + x * heat, y * heat), (modal.a + x * modal.mu, y * modal.mu)
+        top, bottom = (
+            (data @ modal.forcing + x * heat, y * heat),
+            (modal.a + x * modal.mu, y * modal.mu),
+        )
         square = bottom[0] ** 2 + bottom[1] ** 2
         v = (
             (top[0] * bottom[0] + top[1] * bottom[1]) / square,
@@ -178,9 +187,13 @@ class TransferErrors:
 
         residuals, rank = self._residuals(load, u, rate), coercive.representers.shape[1]
         unseen = coercive.rounding(self.mass, rate) + np.abs(load) @ coercive.slack[:loads]
-        unseen = unseen + coercive.rounding(self.steady.without_loads(), u)
+        unseen = unseen + coercive.rounding(replace(self.mass, operator=self.steady.operator), u)
         if coercive.eim:
-            unseen = unseen + coercive.operator_error(self.steady, u) + coercive.operator_error(self.mass, rate)
+            unseen = (
+                unseen
+                + coercive.operator_error(self.steady, u)
+                + coercive.operator_error(self.mass, rate)
+            )
         modulus, unseen = np.hypot(real, imaginary)[:, None], joined(unseen)
         if coercive.eim and self.initial:
             unseen = unseen + modulus * is_first.T * coercive.load_error(self.initial)
@@ -191,12 +204,17 @@ class TransferErrors:
         if liftings:
             size = size + joined(norms(u[:, :liftings], coercive.lifting_energy))
 
-        kept, duals = np.append(0, 1 + places[: len(self.changing)]), 1 + places[len(self.changing) :]
+        kept, duals = (
+            np.append(0, 1 + places[: len(self.changing)]),
+            1 + places[len(self.changing) :],
+        )
         ones = 1 + 0 * modulus
         error = gain[:, None] * np.concatenate([residual[:, kept], ones], axis=1)
         defect = np.concatenate([defect[:, kept], ones], axis=1)
         response = np.concatenate([size[:, kept], 0 * ones], axis=1) + error
-        sharper = error[:, :, None] * residual[:, None, duals] + defect[:, :, None] * size[:, None, duals]
+        sharper = (
+            error[:, :, None] * residual[:, None, duals] + defect[:, :, None] * size[:, None, duals]
+        )
         plain = np.stack([error, modulus * error, response], axis=2)
         return np.concatenate([plain, sharper], axis=2)
 

@@ -11,11 +11,12 @@ from pathlib import Path
 
 FOLDER = Path(__file__).parent
 _FLAGS = "-std=gnu99 -O2 -fPIC -fopenmp-simd -ffp-contract=fast -fno-math-errno -fno-trapping-math"
-_SOURCES = ("kernel.c", "path.c", "sweeps.c", "build.py")
+_SOURCES = ("kernel.c", "path.c", "sweeps.c", "recurrence.c", "build.py")
 # Each entry's source file and flags.
 _ANY = {
     "portable_batch": "path.c -DWIDTH=2 -DLANES=2",
     "portable_single": "path.c -DWIDTH=2 -DLANES=1 -DDISPATCH",
+    "portable_recurrence": "recurrence.c",
     "portable_1": "sweeps.c -DWIDTH=1 -DLANES=1",
     "portable_4": "sweeps.c -DWIDTH=2 -DLANES=4",
     "portable_8": "sweeps.c -DWIDTH=2 -DLANES=8",
@@ -23,6 +24,7 @@ _ANY = {
 _X86 = {
     "avx2_batch": "path.c -DWIDTH=4 -DLANES=4 -mavx2 -mfma",
     "avx2_single": "path.c -DWIDTH=4 -DLANES=1 -mavx2 -mfma",
+    "avx2_recurrence": "recurrence.c -mavx2 -mfma",
     "avx2_1": "sweeps.c -DWIDTH=1 -DLANES=1 -mavx2 -mfma",
     "avx2_4": "sweeps.c -DWIDTH=4 -DLANES=4 -mavx2 -mfma",
     "avx2_8": "sweeps.c -DWIDTH=4 -DLANES=8 -mavx2 -mfma",

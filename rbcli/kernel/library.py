@@ -40,6 +40,7 @@ class VectorPath:
     batch: Any
     single: Any
     sweeps: list[CompiledSweeps]
+    recurrence: Any
 
 
 def paths_in(file: Path) -> dict[str, VectorPath]:
@@ -50,9 +51,8 @@ def paths_in(file: Path) -> dict[str, VectorPath]:
             CompiledSweeps(library, f"{path}_{lanes}", lanes)
             for path, lanes in ((narrow, 1), (narrow, 4), (name, 8))
         ]
-        paths[name] = VectorPath(
-            name, library[f"{name}_batch"], library[f"{narrow}_single"], sweeps
-        )
+        batch, single = library[f"{name}_batch"], library[f"{narrow}_single"]
+        paths[name] = VectorPath(name, batch, single, sweeps, library[f"{narrow}_recurrence"])
         for entry in (paths[name].batch, paths[name].single):
             entry.argtypes = (ctypes.c_void_p, ctypes.c_void_p, ctypes.c_size_t, ctypes.c_size_t)
     return paths

@@ -8,7 +8,9 @@ from rbcli.arrays import Array, Indices
 from rbcli.kernel.library import chosen_path
 
 
-def solve_recurrence(start: Array, decay: Array, gains: Array, kinds: Indices, loads: Array) -> Array:
+def solve_recurrence(
+    start: Array, decay: Array, gains: Array, kinds: Indices, loads: Array
+) -> Array:
     """Return v (steps + 1, modes), where v[n + 1] = decay v[n] + the sum of gains times loads.
 
     Step n uses row `kinds[n]` of `decay` (kinds, modes) and of `gains` (kinds, orders, modes).

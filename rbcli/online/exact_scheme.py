@@ -119,7 +119,9 @@ class ExactQuery:
                 sharper[record.name] = dots(np.abs(factors), own) / measure
         return TimeBounds(bounds[:, ERROR] + integration, rate_error, sharper, integration)
 
-    def rate_of_data(self, coefficients: Array, misfits: Array, lengths: Array, arc: Array) -> Array:
+    def rate_of_data(
+        self, coefficients: Array, misfits: Array, lengths: Array, arc: Array
+    ) -> Array:
         """What the data's own slope adds to the error of du/dt. `arc` sums the arc's densities."""
         orders = np.arange(1.0 * coefficients.shape[1])[:, None]
         slopes = (np.abs(coefficients[:, :, self.changing]) * orders).sum(axis=1)
@@ -151,13 +153,18 @@ class TransferEstimator:
         times = steps.times[0] + span * _STRATA
         u = steps.at(np.searchsorted(steps.times[1:-1], times), times).u
         liftings, estimator = len(query.modal.direct), query.model.estimator
-        squares = dots(u[:, liftings:], u[:, liftings:]) + estimator.lifting_limits(u[:, :liftings])[0] ** 2
+        squares = (
+            dots(u[:, liftings:], u[:, liftings:])
+            + estimator.lifting_limits(u[:, :liftings])[0] ** 2
+        )
         self._size += span * squares.mean()
         if estimator.eim:
             shares, count = np.array([0.0, 0.5, 1.0]), 3 * len(changes)
             values = self._schedule.values_within(steps.times, shares)
             weights = query.model.expansion.weights(values, count, np.zeros(count, bool))
-            errors = np.where(query.model.expansion.sampled(weights), estimator.load_error(weights), np.inf)
+            errors = np.where(
+                query.model.expansion.sampled(weights), estimator.load_error(weights), np.inf
+            )
             errors = np.maximum.accumulate(errors.reshape(-1, 3).max(axis=1))
             self._load_errors = np.maximum(errors, self._load_errors[-1])
 
@@ -175,7 +182,9 @@ class TransferEstimator:
         latest = np.where(times > 0, np.ldexp(1.0, np.frexp(times)[1]), 0)
         starts = np.flatnonzero(np.append(True, latest[1:] != latest[:-1]))
         latest = latest[starts]
-        weights = self.contour.weights(latest / 2, latest.clip(max=self._schedule.end), query.starts_steady)
+        weights = self.contour.weights(
+            latest / 2, latest.clip(max=self._schedule.end), query.starts_steady
+        )
         table = transfer.gains(self.densities, weights)
         both = np.stack([amounts, misfits])
         edges = [*starts.tolist(), len(times)]
@@ -202,7 +211,9 @@ class TransferEstimator:
         return transfer.MARGIN * np.exp(transfer.SHIFT) * bound, self._size**0.5
 
 
-def exact_scheme(model: ReducedModel, schedule: Schedule) -> tuple[ExactStepper, TransferEstimator] | None:
+def exact_scheme(
+    model: ReducedModel, schedule: Schedule
+) -> tuple[ExactStepper, TransferEstimator] | None:
     """Return the exact stepper and its estimator, or None if they cannot serve the query."""
     expansion = model.expansion
     if not model.symmetric or model.nonlinear:

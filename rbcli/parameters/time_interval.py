@@ -4,7 +4,7 @@ With the rate s, the operator is A(k) + s M(k): a step of any implicit scheme, a
 transform of any history. START switches on the load M(k) u_0. The third is the time itself.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from math import ceil
 from typing import Any
 
@@ -37,7 +37,8 @@ class TimeInterval:
     step: float
     name: str
     initial: Expr | None
-    block_rates = None
+    block_rates: list[float] | None = None
+    output_loads: list[int] = field(default_factory=list)
 
     @property
     def is_continuous(self) -> bool:

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from rbcli.arrays import Array, Sparse
+from rbcli.arrays import Sparse
 from rbcli.bounds.transfer import BEYOND, SHIFT
 from rbcli.expressions.tree import ZERO
 from rbcli.parameters.time_interval import RATE
@@ -31,8 +31,12 @@ def for_continuous_time(system: AffineSystem, duals: bool) -> AffineSystem:
     terms = [*before, *(Term(Role.LOAD, ZERO) for _ in rows), *expansion.terms[len(before) :]]
     place = sum(term.size for term in before if term.role is Role.LOAD)
     loads = np.insert(system.loads, place, system.functionals[rows].toarray(), axis=0)
-    interval = replace(expansion.require_interval(), block_rates=_block_rates(system), output_loads=rows)
-    return replace(system, loads=loads, expansion=replace(expansion, terms=terms, interval=interval))
+    interval = replace(
+        expansion.require_interval(), block_rates=_block_rates(system), output_loads=rows
+    )
+    return replace(
+        system, loads=loads, expansion=replace(expansion, terms=terms, interval=interval)
+    )
 
 
 def _block_rates(system: AffineSystem) -> list[float]:
@@ -61,7 +65,9 @@ def _least_eigenvalue(matrix: Sparse) -> float:
         return max(1e-14, np.linalg.eigvalsh(matrix.toarray())[0])
     start = np.random.default_rng(0).standard_normal(matrix.shape[0])
     try:
-        (least,) = eigsh(matrix, 1, which="SA", v0=start, tol=0.02, maxiter=100, return_eigenvectors=False)
+        (least,) = eigsh(
+            matrix, 1, which="SA", v0=start, tol=0.02, maxiter=100, return_eigenvectors=False
+        )
     except ArpackNoConvergence:
         least = 0
     return max(1e-14, 0.9 * least)

@@ -33,7 +33,7 @@ RECORDS = {
     "laws=nonlinearities power_maps",
     "Variable": "name low high reference log distribution",
     "Term": "role factor interpolant",
-    "TimeInterval": "end step name initial",
+    "TimeInterval": "end step name initial block_rates output_loads",
     "ReducedBlocks": "operator load lifting",
     "CoerciveEstimator": "residual=representers slack eim lost coercivity lifting_energy "
     "lifting_metric boundary_sums grain remainder",

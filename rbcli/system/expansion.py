@@ -115,10 +115,15 @@ class Term:
         return self.interpolant.size if self.interpolant else 1
 
     @property
+    def names(self) -> frozenset[str]:
+        """The names in the term's formulas."""
+        entries = self.interpolant.entries if self.interpolant else []
+        return self.factor.names.union(*(entry.names for entry in entries))
+
+    @property
     def has_rate(self) -> bool:
         """Whether the term multiplies du/dt."""
-        entries = self.interpolant.entries if self.interpolant else []
-        return any(RATE in formula.names for formula in (self.factor, *entries))
+        return RATE in self.names
 
 
 @dataclass
@@ -191,6 +196,16 @@ class Expansion:
         sizes = [sum(term.size for term in self.terms if term.role == role) for role in Role]
         ends = np.cumsum([0, *sizes]).tolist()
         return [slice(ends[i], ends[i + 1]) for i in range(len(Role))]
+
+    @cached_property
+    def with_rate(self) -> Mask:
+        """Mark the weights, among those of all roles, whose terms multiply du/dt."""
+        return np.array([t.has_rate for t in self.terms for _ in range(t.size)], bool)
+
+    @property
+    def in_mass(self) -> Mask:
+        """Mark the operator's blocks that belong to the mass matrix."""
+        return self.with_rate[self.columns[0]]
 
     @cached_property
     def interpolated(self) -> list[Term]:
@@ -347,8 +362,7 @@ class Expansion:
         They are the weights at RATE = 1 of the terms that contain RATE, and 0 for all others.
         """
         weights = self.weights(values | {RATE: np.ones(1)}, 1)
-        in_mass = np.array([t.has_rate for t in self.terms for _ in range(t.size)], bool)
-        operator, _, _, output = (in_mass[columns] for columns in self.columns)
+        operator, _, _, output = (self.with_rate[columns] for columns in self.columns)
         errors = np.array([term.has_rate for term in self.interpolated], bool)
         return replace(
             weights,

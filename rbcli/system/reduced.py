@@ -95,6 +95,20 @@ class ReducedBlocks(Blocks):
         """Return A_rb(k) for a single query."""
         return theta.dot(self.operator.reshape(len(theta), -1)).reshape(self.operator.shape[1:])
 
+    def eigenvectors(self, definite: Array, other: Array) -> Array:
+        """Return as rows the vectors that make two symmetric sums diagonal, for a single query.
+
+        They are orthonormal in the sum with the weights `definite`, and NaN if it is not definite.
+        """
+        from scipy.linalg.lapack import dsygvd
+
+        matrices = self.matrix(other[0]), self.matrix(definite[0])
+        if all(np.isfinite(matrix).all() for matrix in matrices):
+            _, vectors, failure = dsygvd(*matrices)
+            if not failure:
+                return np.ascontiguousarray(vectors.T)
+        return np.full((self.size, self.size), np.nan)
+
     def refine(
         self, theta: Array, rhs: Array, guess: Array, steps: int, inverse: Callable[[Array], Array]
     ) -> Array:

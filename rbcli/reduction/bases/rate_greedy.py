@@ -21,7 +21,7 @@ from rbcli.outputs.output import Rate
 from rbcli.parameters.time_interval import RATE, START
 from rbcli.parameters.variables import Columns, batches, cover, stream, take
 from rbcli.reduction.bases.greedy import TrunkCandidates
-from rbcli.reduction.bases.indicators import ErrorIndicators, batched
+from rbcli.reduction.bases.indicators import ErrorIndicators
 from rbcli.system.expansion import Expansion, Role, Weights
 from rbcli.system.reduced import ReducedBlocks, norms, outer
 from rbcli.system.steppers.exact import data_of
@@ -30,11 +30,11 @@ _ROUNDS = 4  # the most vectors that one sample adds, all with one factorisation
 _DATA = 48  # samples of the inputs and the time, which show how large each load can be
 
 
-def _on_contour(expansion: Expansion, weights: Weights) -> tuple[AnyArray, AnyArray]:
-    """Return each sample's point s, and the complex weights of A + s M."""
+def _on_contour(expansion: Expansion, weights: Weights) -> AnyArray:
+    """Return the complex weights of A + s M, at the point s that belongs to each sample's rate."""
     rho = weights.values[RATE]
     s = transfer.SHIFT / expansion.require_interval().end + rho * np.exp(1j * transfer.ANGLE)
-    return s, weights.operator * np.where(expansion.in_mass, (s / rho)[:, None], 1)
+    return weights.operator * np.where(expansion.in_mass, (s / rho)[:, None], 1)
 
 
 def _solved(blocks: ReducedBlocks, weights: Weights, theta: AnyArray) -> AnyArray:
@@ -62,12 +62,13 @@ class RateIndicator:
     absolute: bool
 
     def __call__(self, weights: Weights) -> ErrorIndicators:
-        return batched(self._one_batch, self.model.batch_size)(weights)
+        parts = batches(len(weights), self.model.batch_size)
+        return ErrorIndicators.joined([self._one_batch(weights[rows]) for rows in parts])
 
     @np.errstate(all="ignore")
     def _one_batch(self, weights: Weights) -> ErrorIndicators:
         expansion, blocks, coercive = self.model.expansion, self.model.system, self.model.estimator
-        s, theta = _on_contour(expansion, weights)
+        theta = _on_contour(expansion, weights)
         u = _solved(blocks, weights, theta)
         factors = np.hstack([weights.load, -outer(u, theta)])
         residual = np.hypot(coercive.norm(factors.real), coercive.norm(factors.imag))
@@ -90,15 +91,21 @@ class RateIndicator:
         is_initial = weights.load[:, columns].any(axis=1)
         size = coercive.size(slow) * np.where(is_initial, ratio[:, 0].clip(max=1), 1)
         size = np.maximum(size, norms(np.abs(u[:, len(blocks.lifting) :])))
-        interpolation = coercive.load_error(slowest) * np.where(is_initial, ratio[:, 0].clip(max=1), 1)
-        interpolation += coercive.operator_error(slowest, u.real) + coercive.operator_error(slowest, u.imag)
+        interpolation = coercive.load_error(slowest) * np.where(
+            is_initial, ratio[:, 0].clip(max=1), 1
+        )
+        interpolation += coercive.operator_error(slowest, u.real) + coercive.operator_error(
+            slowest, u.imag
+        )
 
         total = self.strictness * residual + rounding + interpolation
         scale = 1 if self.absolute else np.maximum(size, 1e-12 * residual)
         error = np.where(total == 0, 0, total / (alpha * scale))
         gain = self.strictness * residual / (np.where(alpha > 0, alpha, 1) * scale)
         removable = self.strictness * residual / total
-        return ErrorIndicators(error, np.nan_to_num(gain), removable, self.strictness * rounding / total)
+        return ErrorIndicators(
+            error, np.nan_to_num(gain), removable, self.strictness * rounding / total
+        )
 
 
 class RateCandidates(TrunkCandidates):
@@ -107,7 +114,7 @@ class RateCandidates(TrunkCandidates):
     def _add(self, sample: int, guess: Array | None) -> bool:
         reducer, lifted, weights = self.reducer, self.reducer.lifted, self.training[[sample]]
         self.spent[sample], first_size, first = True, self.size, None
-        theta = _on_contour(lifted.system.expansion, weights)[1]
+        theta = _on_contour(lifted.system.expansion, weights)
         solve = lifted.sparse.inverse(weights.operator)
         lifting = weights.dirichlet @ lifted.liftings
         for _ in range(min(_ROUNDS, self.limit - self.size)):
@@ -170,9 +177,13 @@ def _relative_bound(model: ReducedModel, varied: Columns, values: Columns) -> fl
     for u in responses:
         state = State(replace(weights, dirichlet=u[:, :liftings], offset=zero), u, u[:, liftings:])
         rate = Rate(query.mass, 0 * u, named.rate_error)
-        outputs.append(readings.read(model, state, certificate_of(named.error, zero), rate, named.outputs))
+        outputs.append(
+            readings.read(model, state, certificate_of(named.error, zero), rate, named.outputs)
+        )
     ratios = [0.0]
     for record in (record for record in model.functionals.outputs if not record.formula):
-        change = max(max(np.abs(o.values[record.name]).max(), o.scales[record.name].max()) for o in outputs)
+        change = max(
+            max(np.abs(o.values[record.name]).max(), o.scales[record.name].max()) for o in outputs
+        )
         ratios.append(outputs[0].bounds[record.name].max() / change)
     return float(np.nan_to_num(ratios, nan=0, posinf=0).max())

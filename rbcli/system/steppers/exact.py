@@ -24,7 +24,9 @@ from rbcli.system.reduced import ReducedBlocks
 from rbcli.system.schedule import Schedule
 from rbcli.system.steppers.stepper import Solution
 
-_MASSLESS = 1e-14  # a mode whose mass is less than this share of its energy follows its load at once
+_MASSLESS = (
+    1e-14  # a mode whose mass is less than this share of its energy follows its load at once
+)
 _NO_MASS, _INSTANT = 1e-250, 1e-200  # the mass of such a mode, and the time that it takes
 
 
@@ -68,7 +70,9 @@ class ModalSystem(NamedTuple):
         `initial` holds the weights of the loads whose sum is M u_0. Without it, the start is the
         steady state under the data of `steady`.
         """
-        vectors = blocks.eigenvectors(steady.operator + shift[:, None] * mass.operator, mass.operator)
+        vectors = blocks.eigenvectors(
+            steady.operator + shift[:, None] * mass.operator, mass.operator
+        )
         a, mu = (np.vecdot(vectors @ blocks.matrix(w.operator[0]), vectors) for w in (steady, mass))
         has_mass = shift * mu > _MASSLESS
         mu = np.where(has_mass, mu, _NO_MASS)
