@@ -31,7 +31,7 @@ _NUMBER = {
 _EITHER_WAY = re.compile(r"\s*[-+]?[1-9]\d{0,2}[.,]\d{3}\s*")
 _NOT_FINITE = re.compile(r"[-+]?(nan|inf|infinity|\u221e)", re.IGNORECASE)
 
-_NO_READING = re.compile(r"[-+]?nan|#?n/?a|null|none|-*|\?+", re.IGNORECASE)
+_NO_READING = re.compile(r"[-+]?nan|n/?a|#[a-z]\S*|null|none|-*|\?+", re.IGNORECASE)
 _OVERLOAD = re.compile(
     r"[-+]?\s*(inf|infinity|\u221e|over|under|ovld|ovr|ol|overload|overflow|overrange|open"
     r"|burnout|err|error|\*+)",

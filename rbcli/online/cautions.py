@@ -2,14 +2,9 @@
 
 import numpy as np
 
-from rbcli.arrays import Mask
-from rbcli.online.batch import Batch, BatchResult, assembled
+from rbcli.online.batch import BatchResult
 from rbcli.online.bundle import Bundle
-from rbcli.parameters.variables import Columns, batches, describe, take
-from rbcli.system.failures import Failure, failures, may_have_other_states
-from rbcli.system.stability import amplification
-
-_CLOSE_TO_RUNAWAY = 10  # the amplification from which a notice says so
+from rbcli.parameters.variables import Columns, describe
 
 
 def least_alpha(bundle: Bundle) -> float:
@@ -37,10 +32,7 @@ def cautions(
                 f"very weak: {remedy}."
             )
         cause += f", or a model of format 1 cannot vouch for it: {remedy}"
-    answered = np.ones(len(result.bound), bool)
-    if model.nonlinear:
-        answered = ~np.isnan(result.coefficients[:, 0])
-        notices += _of_steady_states(bundle, values, result, answered)
+    answered = ~np.isnan(result.coefficients[:, 0]) | (not model.nonlinear)
     if not (result.holds | ~answered).all():
         result.withdraw(~result.holds)
         keys = " or ".join(model.expansion.nonlinear)
@@ -56,45 +48,4 @@ def cautions(
                 f"{name} has no value at {describe(values, int(undefined.argmax()))}: a point "
                 "lies outside the domain there, or a formula is undefined."
             )
-    return notices
-
-
-@np.errstate(all="ignore")
-def _of_steady_states(
-    bundle: Bundle, values: Columns, result: BatchResult, answered: Mask
-) -> list[str]:
-    """Say why nonlinear queries have no answer, and which answers need care."""
-    model, count, notices = bundle.model, len(answered), []
-    assert model.nonlinear
-    if answered.all() and not model.nonlinear.may_run_away:
-        return []
-    causes, (is_close, has_others) = np.full(count, -1), np.zeros((2, count), bool)
-    for rows in batches(count, bundle.batch_size):
-        weights = model.expansion.weights(take(values, rows), len(answered[rows]))
-        system, x = model.at(assembled(bundle, Batch(weights)).weights), result.coefficients[rows]
-        if (failed := ~answered[rows]).any():
-            causes[rows][failed] = failures(system[failed])
-        is_close[rows] = amplification(system, x) > _CLOSE_TO_RUNAWAY
-        has_others[rows] = may_have_other_states(system, x)
-
-    result.withdraw(~answered)
-    for column in result.outputs.values.values():
-        column[~answered] = np.nan
-    for cause in np.unique(causes[~answered]):
-        chosen = causes == cause
-        error = Failure(cause).error(model.nonlinear, take(values, [int(chosen.argmax())]))
-        extent = f"{chosen.sum()} of {count} answers have no value. The first: " * (count > 1)
-        notices.append(f"{extent}{error.cause} {error.remedy}")
-    if (is_close := is_close & answered).any():
-        notices.append(
-            f"At {describe(values, int(is_close.argmax()))} the part is close to losing its "
-            f"stability: feedback multiplies a disturbance more than {_CLOSE_TO_RUNAWAY} times. "
-            "The mesh's error is multiplied too, and may exceed its estimate."
-        )
-    if (has_others := has_others & answered).any():
-        notices.append(
-            f"Other steady states may exist, as at {describe(values, int(has_others.argmax()))}. "
-            "The answer is the stable state that the part reaches from cold; a part that starts "
-            "hot may not return to it."
-        )
     return notices

@@ -22,6 +22,7 @@ from rbcli.online.linear import LinearModel
 from rbcli.online.new_data import DataInput, NewData
 from rbcli.online.solver import QuerySolver
 from rbcli.online.state_space import StateSpace, state_space
+from rbcli.online.steady_states import SteadyStates, examine
 from rbcli.parameters import queries
 from rbcli.parameters.time_interval import refuse_in_time
 from rbcli.parameters.variables import Columns
@@ -58,9 +59,11 @@ def _load_again(path: Path, fingerprint: str) -> "Model":
     return model
 
 
-def _estimates(result: BatchResult) -> dict[str, Any]:
+def _estimates(result: BatchResult, states: SteadyStates) -> dict[str, Any]:
     """Copy the bounds as estimates, before those that do not hold are withdrawn."""
     return {
+        "failures": states.failures,
+        "amplification": states.amplification,
         "error_estimate": result.bound.copy(),
         "relative_error_estimate": result.relative.copy(),
         "output_estimates": {name: bound.copy() for name, bound in result.outputs.bounds.items()},
@@ -254,8 +257,10 @@ class Model:
 
     def _solve(self, values: Columns, inside: Mask, given: Input, options: QueryOptions) -> Answer:
         solved = replace(self._solver.solve(values, inside, given, options), values=values)
-        estimates = _estimates(solved.result) if self._expansion.nonlinear else {}
-        notices = given.notices(values, solved.lost)
+        notices, estimates = given.notices(values, solved.lost), {}
+        if self._expansion.nonlinear:
+            states = examine(self._bundle, values, solved.result)
+            estimates, notices = _estimates(solved.result, states), notices + states.notices
         notices += cautions(self._bundle, values, solved.result, options.bounds)
         return self._answer(solved, notices, **estimates)
 
@@ -329,7 +334,9 @@ class Model:
             is_trusted = method == "network" or not (method or self._bundle.refine_to)
             return QueryOptions(is_trusted, bounds=False, insists_on_network=method == "network")
         return QueryOptions(
-            method != "galerkin", tol or (None if method else self._bundle.refine_to), strict
+            method == "network" if method else self._bundle.prefers_network,
+            tol or (None if method else self._bundle.refine_to),
+            strict,
         )
 
     def _modal_input(self, modal: Any, values: Columns, data: Any) -> ModalInput:

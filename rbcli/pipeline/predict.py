@@ -17,7 +17,7 @@ from rbcli.online.answer import Answer
 from rbcli.online.model import Model, load
 from rbcli.online.transient import TransientAnswer
 from rbcli.parameters import queries
-from rbcli.parameters.variables import batches
+from rbcli.parameters.variables import batches, describe
 from rbcli.progress import SILENT, Reporter
 from rbcli.workspace.request import Extras, Files, Request
 from rbcli.workspace.targets import check_results, inputs_of_bundle, inputs_of_store
@@ -229,8 +229,9 @@ def save(
 
 
 def shortfall(answers: list[Answer], tol: float | None) -> str | None:
-    if any(a.error_estimate is not None and np.isinf(a.error_estimate).any() for a in answers):
-        return "Newton's method did not converge for every query."
+    for part in (part for part in answers if part.failures is not None):
+        for row in np.flatnonzero(part.failures):
+            return f"There is no answer at {describe(part.parameters, row)}: {part.failures[row]}."
     bounds = np.concatenate(
         [
             a.relative_error_bound

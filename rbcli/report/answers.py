@@ -36,6 +36,9 @@ def records(answers: list[Answer], extras: Extras) -> Iterator[dict[str, Any]]:
             if answer.output_estimates is not None:
                 record["output_estimates"] = {n: c[row] for n, c in answer.output_estimates.items()}
                 record |= {key: getattr(answer, key)[row] for key in ESTIMATES}
+            if answer.failures is not None and answer.amplification is not None:
+                record["failure"] = answer.failures[row]
+                record["amplification"] = answer.amplification[row]
             if isinstance(answer, TransientAnswer):
                 record["times"] = answer.times
                 record["step_errors"] = {n: c[row] for n, c in answer.step_errors.items()}

@@ -80,7 +80,8 @@ def optimize(
 
 def _result(search: Search, notices: list[str]) -> Optimum:
     answer = search.at(search.best[None])
-    value, error = propagate(search.goal, answer.parameters, answer.outputs, margins(answer), 1)
+    errors = margins(answer, search.space.may_run_away)
+    value, error = propagate(search.goal, answer.parameters, answer.outputs, errors, 1)
     constraints = [
         {
             "constraint": limit.text,
@@ -89,9 +90,16 @@ def _result(search: Search, notices: list[str]) -> Optimum:
             "nominal_slack": 0.0
             - compiled(limit.excess)(answer.parameters | answer.outputs)[0].item(),
         }
-        for limit, worst in zip(search.limits, search.rows(answer, False)[0, 1:], strict=True)
+        for limit, worst in zip(search.limits, search.rows(answer, False)[0, 1:], strict=False)
     ]
     failures = [_failure(each) for each in constraints if not each["met"]]
+    if not failures and not search.is_feasible:
+        failures.append("the part is at the limit of thermal runaway.")
+    if search.space.may_run_away and not answer.certified[0]:
+        notices.append(
+            "The part can run away, so its outputs have no bounds. The design is stable, and its "
+            "constraints are judged with the estimates of the errors."
+        )
     shortfall = None
     if failures:
         shortfall = " ".join(["No feasible design was found. At the nearest,", *failures])

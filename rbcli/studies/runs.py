@@ -31,7 +31,13 @@ class Run:
     @property
     def notices(self) -> list[str]:
         names = [name for name in self.history if name != "time"]
-        return late_start(self.history["time"], names) if names else []
+        notices = late_start(self.history["time"], names) if names else []
+        if self.times.min() > 10 * np.ptp(self.times) > 0:
+            notices.append(
+                f"The first measurement is at the time {self.times.min():.10g}. Plain numbers are "
+                "never shifted: they must count from the initial state."
+            )
+        return notices
 
     def answer(self, model: Model, values: Mapping[str, Any]) -> TransientAnswer:
         """Predict at the run's times. A model of format 2 answers at equal steps that span them."""

@@ -21,6 +21,7 @@ _CLEARANCE = 1e-9  # of a constraint's spread: a solver stops within rounding, o
 _UNDEFINED = 1e6  # spreads; what a solver is told where a formula has no value
 _ROUNDS = 12  # restarts from the best design, before the search says that it has not converged
 _NEGLIGIBLE = 1e-8  # a gain, relative to the local scale of what is minimised
+_MOST_AMPLIFIED = 100.0  # by feedback, in a design that still counts as stable
 _RADII = np.logspace(-1, -6, 6)  # in the cube, at which the best design's neighbours are tried
 
 
@@ -37,6 +38,9 @@ def _ranking(rows: Array) -> Indices:
 class Search:
     """A search that keeps its best design. A row is a cost, then each constraint's worst excess.
 
+    Where the part can run away, staying stable is one more constraint, and the errors' estimates
+    stand in for the bounds that such a part lacks.
+
     A `lenient` search takes an estimate, or else 0, for an error that has no bound. The search has
     `converged` if its best design is feasible, and a restart there succeeds without a gain.
     """
@@ -47,8 +51,9 @@ class Search:
         self.space, self.goal, self.sign, self.limits = space, goal, sign, limits
         self.lenient, self.strict = lenient, False
         self.converged = False
-        self.origin, self.scales = np.zeros(1 + len(limits)), np.ones(1 + len(limits))
-        self.best, self.best_row = np.zeros(len(space.free)), np.full(1 + len(limits), np.inf)
+        columns = 1 + len(limits) + space.may_run_away
+        self.origin, self.scales = np.zeros(columns), np.ones(columns)
+        self.best, self.best_row = np.zeros(len(space.free)), np.full(columns, np.inf)
         self._row = lru_cache(1)(lambda *point: self.scaled(np.array([point]))[0])
         self._slopes = lru_cache(1)(lambda *point: space.slopes(self.scaled, np.array(point)))
 
@@ -136,7 +141,7 @@ class Search:
     def rows(self, answer: Answer, lenient: bool) -> Array:
         """Return the rows. An excess is inf if it has no value or an output's error is unknown."""
         box = {name: (column, column) for name, column in answer.parameters.items()}
-        errors = margins(answer, lenient)
+        errors = margins(answer, lenient or self.space.may_run_away)
         for name, error in errors.items():
             errors[name] = error = np.nan_to_num(error, posinf=0) if lenient else error
             box[name] = answer.outputs[name] - error, answer.outputs[name] + error
@@ -146,6 +151,10 @@ class Search:
             used = excess.names & errors.keys()
             is_known = np.isfinite(compiled(excess)(values)[0] + sum(errors[n] for n in used))
             columns.append(np.where(is_known, enclose(excess, box)[1], np.inf))
+        if self.space.may_run_away and answer.amplification is not None:
+            columns.append(_MOST_AMPLIFIED**-2 - answer.amplification**-2)
+        if answer.amplification is not None:  # a design with no steady state has no cost either
+            columns[0] = columns[0] + 0 * answer.amplification
         rows = np.column_stack(np.broadcast_arrays(*columns))
         return np.where(np.isfinite(rows), rows, np.inf)
 
@@ -154,7 +163,12 @@ class Search:
 
     def set_scales(self, points: Array) -> Array:
         """Scale each column by its typical spread, so that units do not matter to the solvers."""
-        rows = self.rows(self.at(points), self.lenient)
+        rows = self.rows(answer := self.at(points), self.lenient)
+        if answer.failures is not None and answer.failures.all():
+            raise InputError(
+                f"No design has a steady state: the cause is {answer.failures[0]}.",
+                "Hold the other parameters at values with less load or better cooling.",
+            )
         if not np.isfinite(rows[:, 0]).any():
             raise InputError(
                 f"'{self.goal}' has no value anywhere in the ranges.",
@@ -193,7 +207,7 @@ class Search:
                 lambda x: self._row(*x)[0],
                 start,
                 bounds=[(0, 1)] * len(start),
-                constraints=[slack] if self.limits else [],
+                constraints=[slack] if len(self.scales) > 1 else [],
                 **method,
             )
         end = np.nan_to_num(result.x).clip(0, 1)
@@ -221,5 +235,8 @@ class Search:
             points = np.tile(self.best, (201, 1))
             points[:, i] = np.linspace(0, 1, len(points))
             answer = self.space.predict(self.space.values(points))
-            profiles[name] = answer.parameters[name], (signs * self.rows(answer, False)).T
+            profiles[name] = (
+                answer.parameters[name],
+                (signs * self.rows(answer, False)[:, : len(signs)]).T,
+            )
         return profiles
