@@ -66,3 +66,15 @@ class TaskState:
             return None
         left = (self.total - last) * (end - start) / (last - first) - (self._clock() - end)
         return left if left > 0 else None
+
+
+class KeptNotices(Reporter):
+    """Passes notices on, and keeps them for the stages and commands that repeat them."""
+
+    def __init__(self, reporter: Reporter) -> None:
+        self.reporter, self.texts = reporter, list[str]()
+
+    def notice(self, text: str) -> None:
+        if text not in self.texts:
+            self.texts.append(text)
+            self.reporter.notice(text)

@@ -16,7 +16,7 @@ from rbcli.problem.shapes import Shape
 Entity = tuple[int, int]  # a dimension and a tag
 SizedBox = tuple[Array, float, float]  # two corners, the cell size inside, and its growth outside
 
-_CURVED_GROWTH = 0.6  # as GROWTH, away from a small hole or another small curved face
+_CURVED_GROWTH = {2: 0.25, 3: 0.5}  # as GROWTH, away from a small hole, by the dimension
 _COMPACT = 20  # cells along a curved face. A longer one, such as a fillet, has no transition.
 
 
@@ -88,10 +88,11 @@ class Drawing:
         put("Mesh.MeshSizeMin", min([least, *(own for _, own, _ in boxes)]))
         put("Mesh.MeshSizeFromPoints", 0)
         put("Mesh.MeshSizeFromCurvature", sizing.curvature)
-        put("Mesh.MeshSizeExtendFromBoundary", not (sizing.is_local and (boxes or curved)))
-        for box, own in curved if sizing.is_local else []:
+        is_local = sizing.is_local and bool(boxes or any(own < size / 2 for _, own in curved))
+        put("Mesh.MeshSizeExtendFromBoundary", not is_local)
+        for box, own in curved if is_local else []:
             if np.ptp(box, axis=0).max() <= _COMPACT * own:
-                boxes.append((box, own, _CURVED_GROWTH))
+                boxes.append((box, own, _CURVED_GROWTH[self.dimension]))
         self.add_sizes(boxes, size)
         self.gmsh.model.mesh.generate(self.dimension)
 

@@ -22,21 +22,7 @@ from rbcli.problem.layers import stacked
 from rbcli.problem.mesh_table import MeshTable
 from rbcli.problem.model import Problem
 from rbcli.problem.shapes import Shape
-from rbcli.progress import SILENT, Reporter
-
-FALLBACK = "which does not follow edits of [mesh]"
-
-
-class KeptNotices(Reporter):
-    """Passes notices on, and keeps them for the stages and commands that repeat them."""
-
-    def __init__(self, reporter: Reporter) -> None:
-        self.reporter, self.texts = reporter, list[str]()
-
-    def notice(self, text: str) -> None:
-        if text not in self.texts:
-            self.texts.append(text)
-            self.reporter.notice(text)
+from rbcli.progress import SILENT, KeptNotices, Reporter
 
 
 def mesh_of(
@@ -54,11 +40,10 @@ def mesh_of(
     is_free = not (problem.stacks or any(v.file for v in problem.vector_fields.values()))
     make = partial(make_mesh, table, folder, size, has_thickness=has_thickness, is_local=is_free)
     mesh = make(reporter=(said := KeptNotices(SILENT)))
-    if table.can_be_guided and not any(FALLBACK in text for text in said.texts):
+    if table.can_be_guided:
         cell = size or table.size or default_size(mesh.points)
-        if guides := tile_guides(problem, mesh, folder) + (
-            small_places(problem, mesh, cell) * is_free
-        ):
+        small = small_places(problem, mesh, cell) if is_free else []
+        if guides := tile_guides(problem, mesh, folder) + small:
             return make(reporter=reporter, guides=guides)
     if table.nodes and (guides := tile_guides(problem, mesh, folder)):
         return box_along_lines(mesh, guides)
@@ -104,7 +89,10 @@ def make_mesh(
     except GmshUnavailable as error:
         if not table.fallback or size not in (None, table.size):
             raise error.at("mesh") from error
-        reporter.notice(f"{error.cause} Using the ready-made {table.fallback}, {FALLBACK}.")
+        reporter.notice(
+            f"{error.cause} Using the ready-made {table.fallback}, "
+            "which does not follow edits of [mesh]."
+        )
         mesh = read_mesh(folder / table.fallback, reporter.notice, None, table, has_thickness)
     except InputError as error:
         raise error.at("mesh.file" if table.file else "mesh") from error

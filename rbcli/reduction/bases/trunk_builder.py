@@ -25,7 +25,9 @@ SHORTFALLS = {
     Stop.MAX_SIZE: "the trunk has reached --max-size. Raise it, or --tol",
     Stop.EIM: "EIM's share of the bound is larger. Run `rbdo eim` with a smaller --tol first; or "
     "use --absolute, if the solution nearly vanishes for some parameters",
-    Stop.NOT_CERTIFIED: "some parameters have no positive coercivity bound. Narrow their ranges",
+    Stop.NOT_CERTIFIED: "some parameters have no positive coercivity bound, or one so small that "
+    "the error bound exceeds the solution, as for a very slender part. Narrow their ranges; "
+    "elsewhere the model has its usual bounds",
 }
 SEARCHED = 4000
 _PASS_WORK = 1e7  # samples times degrees of freedom, where each sample takes a pass over the mesh
