@@ -108,7 +108,10 @@ def calibrate(
 def sensitivity(
     bundle: o.Bundle = None,
     distribution: Annotated[
-        list[str] | None, option('Such as "k=normal(2, 0.1)"; by default uniform.', "NAME=LAW")
+        list[str] | None,
+        option(
+            'Such as "k=normal(2, 0.1)"; by default the problem file\'s, or uniform.', "NAME=LAW"
+        ),
     ] = None,
     held: Held = None,
     samples: Annotated[int | None, option("Each takes a query a parameter, and two.", "N")] = None,

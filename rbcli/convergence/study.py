@@ -23,7 +23,7 @@ from rbcli.online.mesh_error import MeshErrors, SampledError
 from rbcli.online.tile_mesh_error import FLOOR_SHARE, TILE_MEANS, errors_at_samples
 from rbcli.outputs.formula import propagate
 from rbcli.outputs.output import extreme, signed_sizes
-from rbcli.parameters.variables import Columns, Variable, cover, row_count, stream, take
+from rbcli.parameters.variables import Columns, Variable, plausible, row_count, stream, take
 from rbcli.problem.outputs import OutputSpec
 from rbcli.progress import Advance
 
@@ -78,7 +78,7 @@ class Study:
 
 def spread_samples(variables: list[Variable], count: int, seed: int) -> Columns:
     """Choose the reference, then each time the candidate farthest from all samples so far."""
-    candidates = cover(variables, 1000, stream(seed, "converge"))
+    candidates = plausible(variables, 1000, stream(seed, "converge"))
     sites = unit_sites(variables, candidates, 1000)
     rows, gaps = [0], cdist(sites[:1], sites)[0]
     while len(rows) < count and gaps.any():
@@ -213,7 +213,7 @@ def _worse_corner(
     relative = (np.column_stack(totals) / sizes).max(axis=1).reshape(len(typical), -1).max(axis=0)
     if not relative.all():
         return None
-    corners = cover(loads.others, 200, stream(0, "corners"))
+    corners = plausible(loads.others, 200, stream(0, "corners"))
     regression = fit(loads.others, samples, relative[None])
     expected = regression.at(corners, np.tile(relative, (200, 1)))
     return (

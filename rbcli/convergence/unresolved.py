@@ -12,7 +12,7 @@ from rbcli.expressions.jumps import steps
 from rbcli.expressions.separate import separate
 from rbcli.expressions.tree import ONE, ZERO, Expr, apply
 from rbcli.mesh.contacts import holders
-from rbcli.parameters.variables import Columns, cover, stream, take
+from rbcli.parameters.variables import Columns, plausible, stream, take
 from rbcli.system.expansion import Role
 from rbcli.system.nonlinearity import U
 from rbcli.truth.diagnostics.checks import centre_text
@@ -50,7 +50,10 @@ def why_unresolved(outlines: Outlines) -> str | None:
         ):
             return f"{contact.key} follows the cells of {key}, and not its true outline"
     # At other samples than those that it was refined for, a feature that moves is missed again.
-    fields, samples = [*_fields(level, formulas)], cover(formulas.variables, 8, stream(0, "missed"))
+    fields, samples = (
+        [*_fields(level, formulas)],
+        plausible(formulas.variables, 8, stream(0, "missed")),
+    )
     for jump in (jump for jump in outlines.jumps if not jump.formula.variables):
         fields += [(jump, apply(op, outlines.in_mesh(jump), ZERO)) for op in ("==", "!=")]
     for placed, formula in fields:

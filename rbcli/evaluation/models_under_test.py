@@ -11,9 +11,11 @@ from rbcli.bounds.coercivity import Coercivity
 from rbcli.online.batch import Batch, QueryOptions, assembled, solve
 from rbcli.online.branch import Branch
 from rbcli.online.bundle import Bundle
+from rbcli.online.solver import QuerySolver
 from rbcli.parameters.variables import Columns, row_count
 from rbcli.reduction.coercivity import build_coercivity
 from rbcli.system import solve as steady
+from rbcli.system.inputs import Input, ModalInput
 from rbcli.system.reduced import norms
 from rbcli.truth.jobs import Cases
 from rbcli.truth.system import LiftedSystem
@@ -40,7 +42,7 @@ class Prediction:
 class ModelUnderTest(Protocol):
     def predict(self, cases: Cases, batch: Batch) -> Prediction: ...
 
-    def answer(self, batch: Batch) -> object:
+    def answer(self, batch: Batch, bounds: bool = True) -> object:
         """Do all the work of an online query, so that it can be timed."""
 
     def coefficients(self, batch: Batch) -> Array:
@@ -58,8 +60,8 @@ class Reduced:
 
     def predict(self, cases: Cases, batch: Batch) -> Prediction:
         batch = assembled(self.bundle, batch)
-        model, weights = self.bundle.model, batch.weights
-        result, system = solve(self.bundle, batch, QueryOptions()), model.at(weights)
+        weights = batch.weights
+        result, system = solve(self.bundle, batch, QueryOptions()), self.bundle.at(weights)
         direct = steady.solve(system) if self.bundle.branch else result.coefficients
         fields, galerkin = (
             system.solution(c) @ self.bundle.basis() for c in (result.coefficients, direct)
@@ -87,17 +89,25 @@ class Reduced:
     def solutions(self, values: Columns) -> Array:
         """Return RB-Galerkin's fields (queries, dofs), without the offset and without bounds."""
         weights = self.bundle.model.expansion.weights(values, row_count(values))
-        system = self.bundle.model.at(assembled(self.bundle, Batch(weights)).weights)
+        system = self.bundle.at(assembled(self.bundle, Batch(weights)).weights)
         return system.solution(steady.solve(system)) @ self.bundle.basis()
 
-    def answer(self, batch: Batch) -> object:
-        self.bundle.model.expansion.weights(batch.weights.values, len(batch.weights))  # timed too
-        return solve(self.bundle, Batch(batch.weights), QueryOptions())
+    @cached_property
+    def _solver(self) -> QuerySolver:
+        return QuerySolver(self.bundle)
+
+    def answer(self, batch: Batch, bounds: bool = True) -> object:
+        weights, given = batch.weights, Input()
+        if self.bundle.family:
+            given = ModalInput(np.hstack([weights.load, weights.dirichlet]), weights.load.shape[1])
+        options = QueryOptions(bounds=bounds or bool(self.bundle.model.nonlinear))
+        return self._solver.solve(weights.values, weights.inside, given, options)
 
     def coefficients(self, batch: Batch) -> Array:
         weights, branch = assembled(self.bundle, batch).weights, self.bundle.branch
-        system = self.bundle.model.at(weights)
-        return branch(weights.values, weights, system.rhs) if branch else steady.solve(system)
+        if branch:
+            return branch(weights.values, weights, self.bundle.model.at(weights).rhs)
+        return steady.solve(self.bundle.at(weights))
 
 
 @dataclass
@@ -130,7 +140,7 @@ class Nodal:
             fields, None, ratio(residual, residual_norm(lifting + lost)), bound, alpha
         )
 
-    def answer(self, batch: Batch) -> object:
+    def answer(self, batch: Batch, bounds: bool = True) -> object:
         return self.coefficients(batch)
 
     def coefficients(self, batch: Batch) -> Array:

@@ -16,6 +16,7 @@ from rbcli.parameters.variables import stream
 from rbcli.reduction.samples import Sampler
 
 _MISS = 10  # times the trunk's tolerance
+FASTER = 1.5  # how many times as fast as Galerkin a network must be, to be worth its larger error
 
 
 def verdict(surrogate: Bundle, sampler: Sampler, tolerance: float | None) -> dict[str, Any]:
@@ -46,7 +47,7 @@ def verdict(surrogate: Bundle, sampler: Sampler, tolerance: float | None) -> dic
             f"It misses the trunk's tolerance of {tolerance:.2g} more than tenfold, so its answers "
             "are refined by default; --method galerkin gets there sooner."
         )
-    elif slow > 1.1 * quick:
+    elif slow > FASTER * quick:
         advice = "It is the default."
     else:
         advice = "It is the default, but --method galerkin is the better choice here."
@@ -58,6 +59,6 @@ def verdict(surrogate: Bundle, sampler: Sampler, tolerance: float | None) -> dic
         "refine_to": tolerance if misses else None,
         "verdict": f"The network's mean relative error bound is {network:.1e} (at worst "
         f"{upward(bounds[0].max())}), against {galerkin:.1e} (at worst {upward(bounds[1].max())}) "
-        f"for RB-Galerkin, and it is {speed} ({1e6 * quick:.3g} us against "
-        f"{1e6 * slow:.3g} us a query, with bounds). {advice}",
+        f"for RB-Galerkin, and it is {speed} ({float(f'{1e6 * quick:.3g}'):,g} us against "
+        f"{float(f'{1e6 * slow:.3g}'):,g} us a query, with bounds). {advice}",
     }

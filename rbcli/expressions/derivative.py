@@ -5,7 +5,6 @@ from functools import cache
 from itertools import permutations
 from math import log
 
-from rbcli.errors import InputError
 from rbcli.expressions.polynomial import expand
 from rbcli.expressions.series import Mode
 from rbcli.expressions.tree import (
@@ -74,10 +73,7 @@ def derivative(formula: Expr, name: str) -> Expr:
         if op == "interp":
             return d(_as_pieces(args))
         if isinstance(op, Mode):
-            raise InputError(
-                f"A random field cannot be differentiated by {name}.",
-                "Use the field itself, or write it as a formula in parameters.",
-            )
+            return add(*(multiply(d(arg), _slope(op, args, i)) for i, arg in enumerate(args)))
         if op not in ("/", "^", "atan2", "hypot"):
             return ZERO  # comparisons, logic and rounding are piecewise constant
         u, v = args
@@ -92,6 +88,16 @@ def derivative(formula: Expr, name: str) -> Expr:
         return by_base if d(v) is ZERO else add(by_base, multiply(node, apply("log", u), d(v)))
 
     return d(formula)
+
+
+def _slope(mode: Mode, args: tuple[Expr, ...], axis: int) -> Expr:
+    """Return a mode's slope along an axis, as a central difference with about seven digits."""
+    step = 1e-4 * float(mode.series.lengths[axis])
+    ahead, behind = (
+        Expr(mode, (*args[:axis], add(args[axis], number(shift)), *args[axis + 1 :]))
+        for shift in (step, -step)
+    )
+    return multiply(number(0.5 / step), subtract(ahead, behind))
 
 
 def _product(*parts: Expr) -> Expr:

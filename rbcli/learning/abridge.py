@@ -23,7 +23,7 @@ _MOST_WORK = 1e10  # of the factorisation: a few seconds
 
 def with_abridged_norms(branch: Branch, model: ReducedModel, weights: Weights) -> Branch:
     """Return the branch with truncated residual data, fitted to the sample `weights`."""
-    if model.nonlinear or model.expansion.assembled:
+    if model.nonlinear or model.expansion.assembles:
         return branch
     c = branch(weights.values, weights, model.system.rhs(weights))
     u = np.hstack([weights.dirichlet, c])

@@ -31,8 +31,8 @@ class Cycles:
     The loss is low only at a cycle's end, so the last cycle is shortened to fit the limits.
     """
 
-    def __init__(self, peak: float, trunk_residual: float) -> None:
-        self.peak, self.trunk_residual = peak, trunk_residual
+    def __init__(self, peak: float, trunk_residual: float, first: int = _FIRST_CYCLE) -> None:
+        self.peak, self.trunk_residual, self.first = peak, trunk_residual, first
         self.state: dict[str, Any] = {"start": 0, "end": 0, "length": 0, "before": np.inf}
 
     def rate(self, position: float) -> float:
@@ -58,7 +58,7 @@ class Cycles:
                 and residual > _PROGRESS * state["before"]
             ):
                 return "stalled"
-            length = 2 * state["length"] or _FIRST_CYCLE
+            length = 2 * state["length"] or self.first
             state.update(start=epoch, length=length, before=residual)
         state["end"] = max(epoch + 1, min(state["start"] + state["length"], last))
         return None

@@ -37,7 +37,10 @@ class Checkpoint:
 
 
 def _tensors(arrays: list[Array], dtype: torch.dtype, device: torch.device) -> list[Tensor]:
-    return [torch.tensor(np.ascontiguousarray(a), dtype=dtype, device=device) for a in arrays]
+    return [
+        torch.as_tensor(np.require(a, requirements="CW"), dtype=dtype, device=device)
+        for a in arrays
+    ]
 
 
 def _assign(module: nn.Module, weights: Iterable[Any]) -> None:
@@ -53,8 +56,7 @@ class Trainer:
         self.module = copy.deepcopy(self.twin).float()
         self.loss = copy.deepcopy(self.exact_loss).to(plan.precision)
         self.optimiser = plan.optimiser(self.module.parameters())
-        self.inputs = _tensors(plan.training.inputs, torch.float32, device)
-        self.targets = _tensors(plan.training.targets, plan.precision, device)
+        self._load(plan.training)
         self.validation, self._earlier_work = self._exact(plan.validation), state.work
         if state.epoch:
             _assign(self.module, state.weights)
@@ -63,6 +65,11 @@ class Trainer:
                     key: torch.tensor(value, device=device) for key, value in moments.items()
                 }
             plan.schedule.state = state.schedule
+
+    def _load(self, samples: Samples) -> None:
+        self.plan.training = samples
+        self.inputs = _tensors(samples.inputs, torch.float32, self.device)
+        self.targets = _tensors(samples.targets, self.plan.precision, self.device)
 
     def _exact(self, samples: Samples) -> tuple[list[Tensor], list[Tensor]]:
         return (
@@ -123,6 +130,8 @@ class Trainer:
 
     def _epoch(self, deadline: float) -> float:
         plan, epoch = self.plan, self.state.epoch
+        if plan.renewed and (samples := plan.renewed(epoch)) is not plan.training:
+            self._load(samples)
         order = stream(self.seed, f"epoch {epoch}").permutation(len(plan.training))
         steps = torch.tensor(order, device=self.device).split(plan.batch_size)
         total, seen = torch.zeros((), dtype=torch.float64, device=self.device), 0

@@ -73,6 +73,7 @@ class Plan:
     may improve a double-precision copy of the weights, which training then does not go on from.
     Its last argument is the `time.perf_counter()` by which it must return.
     `solver` is the truth's, where the recipe uses it: its work is part of the model's cost.
+    `renewed` gives an epoch's training samples, if the recipe draws new ones as it goes.
     """
 
     module: Trainable
@@ -88,3 +89,4 @@ class Plan:
     polish: Callable[[Any, Any, list[Tensor], list[Tensor], float], None] | None = None
     descend: Callable[[Trainable, Any, Any, list[Tensor], list[Tensor]], Tensor] = backpropagate
     solver: Solver | None = None
+    renewed: Callable[[int], Samples] | None = None

@@ -10,6 +10,7 @@ from rbcli.parameters.distributions import distribution
 
 Columns = dict[str, Array]  # one (samples,) array a variable
 MAX_CORNERS = 256
+_FEW_RANDOM = 3
 
 
 @dataclass
@@ -100,6 +101,12 @@ def likely(variables: Sequence[Variable], count: int, rng: np.random.Generator) 
     for variable in random:
         columns[variable.name][0] = variable.reference
     return {variable.name: columns[variable.name] for variable in variables}
+
+
+def plausible(variables: Sequence[Variable], count: int, rng: np.random.Generator) -> Columns:
+    """Sample as `cover` does, unless so many variables are random that no query nears a corner."""
+    is_random = sum(bool(variable.distribution) for variable in variables) > _FEW_RANDOM
+    return (likely if is_random else cover)(variables, count, rng)
 
 
 def reference_of(variables: Sequence[Variable]) -> Columns:

@@ -20,6 +20,13 @@ from rbcli.problem.settings import EimSettings, GreedySettings
 from rbcli.progress import SILENT, Reporter
 from rbcli.reduction.interpolation.eim import Interpolated, Norm, interpolate
 from rbcli.reduction.interpolation.eim_subset import on_subset
+from rbcli.reduction.interpolation.placeholder import (
+    MOST_BLOCKS,
+    is_random_field,
+    is_rich,
+    obstacle,
+    placeholder,
+)
 from rbcli.reduction.loop import StoppingCriteria
 from rbcli.result import Result, not_needed
 from rbcli.store.codec import Lazy
@@ -28,12 +35,14 @@ from rbcli.threads import threads_within_limits
 from rbcli.truth.affine import Interpolation
 from rbcli.truth.contrast import default_tolerances
 from rbcli.truth.diagnostics.checks import check_field
+from rbcli.truth.discretisation import Discretisation
 from rbcli.truth.form_terms import FieldTerm, FormTerm
 from rbcli.workspace import systems
 from rbcli.workspace.contents import EimContent
 from rbcli.workspace.folder import StorePath, Workspace, opened
 
 _RESERVE = 1e-2  # of the greedy's tolerance
+_TRIED = 400  # simplices on which a random field is tried first
 _SUBSET = 1.5e7  # numbers in the samples of the simplices that stand for a large field
 
 
@@ -77,12 +86,10 @@ def build_eim(
         if follows:
             tolerances = default_tolerances(truth, greedy_tol)
             settings = settings.model_copy(update={"tol": min(tolerances)})
-        may_assemble = (
-            follows and "max_size" not in settings.model_fields_set and not truth.interval
-        )
-        optional = [may_assemble and term.form_term.role is Role.LOAD for term in terms]
+        is_free = follows and "max_size" not in settings.model_fields_set
+        optional = [is_free and _may_assemble(truth, term) for term in terms]
         results = [
-            _interpolate(workspace, term, settings, tolerance, impatient)
+            _interpolate(workspace, term, settings, tolerance, impatient, greedy_tol)
             for term, tolerance, impatient in zip(terms, tolerances, optional, strict=True)
         ]
     rows: list[dict[str, Any]] = [
@@ -101,18 +108,29 @@ def build_eim(
     interpolations: list[Interpolation | None] = [
         _online(term, result, truth.riding) for term, result in zip(terms, results, strict=True)
     ]
-    shortfall = None
-    for index, row in enumerate(rows):
+    shortfall, notices = None, []
+    for index, (term, row) in enumerate(zip(terms, rows, strict=True)):
         # A default has a reserve, and the greedy says so if that does not do.
         allowed = max(row["tol"] or np.inf, _RESERVE * greedy_tol * follows)
-        if row["held_out_error"] > allowed and optional[index]:
+        if row["held_out_error"] <= allowed:
+            continue
+        if not optional[index]:
+            shortfall = _shortfall(row, truth, term)
+        elif term.form_term.role is Role.LOAD:
             interpolations[index], row["stop_reason"] = None, "assembled"
-            workspace.reporter.notice(
+            notices.append(
                 f"{row['key']} varies too widely to be interpolated, so each query assembles it: "
                 "its bounds are proved, and cost a pass over the mesh."
             )
-        elif row["held_out_error"] > allowed:
-            shortfall = _shortfall(row)
+        else:
+            interpolations[index], row["stop_reason"] = placeholder(truth, term), "assembled"
+            notices.append(
+                f"EIM would need more than {row['size']} terms for {row['key']}, so the model "
+                "evaluates it at the quadrature points instead. Its bounds are proved, and each "
+                "costs a pass over the mesh; `predict --no-bounds` skips them."
+            )
+    for text in dict.fromkeys(notices):
+        workspace.reporter.notice(text)
     worst = max(rows, key=lambda row: row["held_out_error"])
     summary = {
         "size": max(row["size"] for row in rows),
@@ -121,6 +139,7 @@ def build_eim(
         "terms": rows,
         "greedy_tol": greedy_tol if follows else None,
         "shortfall": shortfall,
+        "notices": list(dict.fromkeys(notices)),
     }
     content = EimContent(
         Lazy.of(interpolations),
@@ -132,13 +151,29 @@ def build_eim(
     return workspace.write(header, content, started)
 
 
-def _shortfall(row: dict[str, Any]) -> str:
+def _may_assemble(truth: Discretisation, term: FieldTerm) -> bool:
+    """Whether each query may evaluate the true term, if EIM cannot interpolate it."""
+    if term.form_term.role is Role.LOAD:
+        return not truth.interval
+    return is_rich(truth, term) and not obstacle(truth, term)
+
+
+def _shortfall(row: dict[str, Any], truth: Discretisation, term: FieldTerm) -> str:
     remedy = (
         "That is rounding level: ask for a larger --tol."
         if row["held_out_error"] < 1e-12
         else "A jump or kink that moves with the parameters cannot be interpolated: keep it on the "
         "mesh, and move the mesh with [map]. If smooth, raise --tol, --max-size or --samples."
     )
+    if is_rich(truth, term) and row["held_out_error"] >= 1e-12:
+        remedy = f"Its field varies in too many ways with its {len(row['parameters'])} parameters. "
+        if cause := obstacle(truth, term):
+            remedy += (
+                f"The way without EIM cannot go with {cause}: use fewer modes, narrow the ranges "
+                "(`cut` in [random_field]), or raise --tol or --max-size."
+            )
+        else:
+            remedy += "Without --tol, --size and --max-size, rbdo evaluates it without EIM."
     return (
         f"EIM did not reach the tolerance {row['tol']:.2g} for {row['key']}: with {row['size']} "
         f"terms its error on held-out parameters is {row['held_out_error']:.2e}. {remedy}"
@@ -146,7 +181,12 @@ def _shortfall(row: dict[str, Any]) -> str:
 
 
 def _interpolate(
-    workspace: Workspace, term: FieldTerm, settings: EimSettings, tolerance: float, impatient: bool
+    workspace: Workspace,
+    term: FieldTerm,
+    settings: EimSettings,
+    tolerance: float,
+    impatient: bool,
+    greedy_tol: float,
 ) -> Interpolated:
     form_term, parameters = term.form_term, workspace.problem.parameters
     names = form_term.variables(term.entries)  # The estimate must hold in all of their ranges.
@@ -190,6 +230,12 @@ def _interpolate(
         )
 
     size, result = len(form_term.assembler.simplices), None
+    if impatient and is_random_field(systems.discretisation(workspace), term):
+        # What needs too many terms on a few simplices needs too many on all of them.
+        request.limit = MOST_BLOCKS
+        trial = on_some(np.sort(rng.permutation(size)[:_TRIED]))
+        if trial.held_out[-1] > max(tolerance, _RESERVE * greedy_tol):
+            return trial
     if _is_geometric(term) and (step := int(count * field_at(0).size / _SUBSET)) > 1:
         result = on_subset(
             np.arange(0, size, step), on_some, field_at, emphasis.reshape(-1, size), count

@@ -1,7 +1,7 @@
 """`eval`: compare every model in the store with truth solves on unseen samples."""
 
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import chain
@@ -278,13 +278,17 @@ def _trial(
 
 
 def _times(model_under_test: ModelUnderTest, batch: Batch) -> dict[str, float]:
+    def seconds(action: Callable[[Batch], object]) -> float:
+        for part in (batch[:16], batch):  # A few queries are enough to time slow ones.
+            if (each := least_seconds(partial(action, part)) / len(part.weights)) > 1e-3:
+                break
+        return each
+
     with np.errstate(all="ignore"):
         return {
-            key: least_seconds(partial(action, batch)) / len(batch.weights)
-            for key, action in (
-                ("seconds_per_query", model_under_test.answer),
-                ("coefficient_seconds_per_query", model_under_test.coefficients),
-            )
+            "seconds_per_query": seconds(model_under_test.answer),
+            "seconds_without_bounds": seconds(partial(model_under_test.answer, bounds=False)),
+            "coefficient_seconds_per_query": seconds(model_under_test.coefficients),
         }
 
 

@@ -15,6 +15,7 @@ from rbcli.progress import SILENT, Reporter
 from rbcli.reduction import loop
 from rbcli.reduction.bases.indicators import relative_residuals
 from rbcli.reduction.bases.pod import Labels
+from rbcli.reduction.bases.sampled_trunk import SampledTrunkBuilder
 from rbcli.reduction.bases.search import WorstCaseSearch
 from rbcli.reduction.bases.trunk_builder import SHORTFALLS, TransientTrunkBuilder, TrunkBuilder
 from rbcli.reduction.bases.worst_maps import affordable_samples, seed_tiles, with_room_for_tiles
@@ -24,7 +25,7 @@ from rbcli.reduction.model import ModelBuilder
 from rbcli.result import Result
 from rbcli.store.artifact import Header
 from rbcli.store.codec import Lazy
-from rbcli.system.expansion import Weights
+from rbcli.system.expansion import Role, Weights
 from rbcli.threads import one_thread
 from rbcli.truth.system import AffineSystem, LiftedSystem
 from rbcli.workspace import systems
@@ -51,7 +52,7 @@ def build_greedy(workspace: Workspace, flags: Mapping[str, Any]) -> Result:
     follow_greedy(workspace, settings)
     inputs = workspace.inputs(*require_system(workspace))
     started = time.perf_counter()
-    with one_thread():
+    with one_thread(), systems.blaming_eim(workspace):
         with reporter.task("assembly"):
             system, sampler = systems.system(workspace), systems.sampler(workspace)
             settings = with_room_for_tiles(settings, system)
@@ -67,7 +68,7 @@ def build_greedy(workspace: Workspace, flags: Mapping[str, Any]) -> Result:
             sampler, system.expansion, searched, stream(settings.seed, "search")
         )
         decay = method.grow(training, None if settings.uniform else search)
-    size = method.builder.primal.size
+    size, settings = method.builder.primal.size, method.settings
     if size > max(1, queries.count / 3) and (settings.uniform or settings.size):
         reporter.notice(
             f"{size} of the {queries.count} training samples are in the trunk, so other "
@@ -89,6 +90,8 @@ def build_greedy(workspace: Workspace, flags: Mapping[str, Any]) -> Result:
 def _trunk_builder(system: AffineSystem) -> type[TrunkBuilder]:
     if system.nonlinear:
         return HyperReducedTrunkBuilder
+    if Role.OPERATOR in system.expansion.placeholders:
+        return SampledTrunkBuilder
     return TransientTrunkBuilder if system.expansion.interval else TrunkBuilder
 
 

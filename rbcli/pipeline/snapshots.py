@@ -66,6 +66,7 @@ def build_snapshots(
         reporter.notice(f"Resuming: {resumed} of {queries.count} snapshots are already saved.")
     job = SnapshotJob(system, settings.solver)
     with (
+        systems.blaming_eim(workspace),
         cluster.running(job, settings.workers, scheduler, reporter) as solve,
         reporter.task("snapshots", queries.count) as advance,
     ):

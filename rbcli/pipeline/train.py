@@ -202,7 +202,7 @@ def _verdict(workspace: Workspace, trunk: str, branch: Branch) -> dict[str, Any]
 
 
 def _plan(workspace: Workspace, settings: TrainSettings, trunk: str | None) -> "Plan":
-    from rbcli.learning import default, feonet, nonlinear, paper
+    from rbcli.learning import default, feonet, nonlinear, paper, quadrature
 
     sampler = systems.sampler(workspace)
     if trunk is None:
@@ -210,7 +210,7 @@ def _plan(workspace: Workspace, settings: TrainSettings, trunk: str | None) -> "
         if any(term.role is Role.OPERATOR for term in system.expansion.interpolated):
             raise InputError(
                 "FEONet needs an operator that is affine in the parameters, and this one is not.",
-                "Use --method rb-deeponet or pod-deeponet, which work on EIM's reduced blocks.",
+                "Use --method rb-deeponet or pod-deeponet, which need no affine operator.",
             )
         if system.expansion.assembled:
             raise InputError(
@@ -237,9 +237,17 @@ def _plan(workspace: Workspace, settings: TrainSettings, trunk: str | None) -> "
                 "takes thousands (`rbdo snapshots --samples N`)."
             )
         return paper.pod_deeponet(content.model, labels, settings)
+    residual = artifact.header.summary["mean_relative_residual"]
+    if Role.OPERATOR in content.model.expansion.placeholders:
+        if settings.preset == "paper" or settings.branch == "inverse":
+            raise InputError(
+                "The paper's preset and the inverse branch need the operator's affine blocks, and "
+                "this model evaluates its operator at the quadrature points instead.",
+                "Use the defaults of `rbdo train`, or --method pod-deeponet.",
+            )
+        return quadrature.plan(_surrogate(workspace, trunk), residual, settings)
     if settings.preset == "paper":
         return paper.rb_deeponet(content.model, paper.draw(sampler, settings), settings)
-    residual = artifact.header.summary["mean_relative_residual"]
     recipe = nonlinear.plan if content.model.nonlinear else default.plan
     return recipe(content.model, sampler, residual, settings)
 

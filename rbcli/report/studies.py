@@ -96,9 +96,21 @@ def sensitivity(result: "Sensitivity") -> list[ReportTable]:
                 [output, name, *(_index(each, k, name) for k in ("first_order", "total"))]
             )
     note = f"With 95% intervals, from {result.queries:,} queries."
+    found = result.certification
+    which = (
+        "all" if found["checked"] == found["samples"] else f"a random {found['checked']:,} of the"
+    )
+    checked = (
+        f"The {found['method']} method answered, and {which} {found['samples']:,} samples were "
+        f"checked: {found['certified']:,} are certified, and the field's relative bound is at most "
+        f"{_error(found['largest_relative_bound'])} on them."
+    )
     return [
         ReportTable(
-            "Spread", ["output", "mean", "std", "5%", "median", "95%", "model's error"], spreads
+            "Spread",
+            ["output", "mean", "std", "5%", "median", "95%", "model's error"],
+            spreads,
+            checked,
         ),
         ReportTable(
             "Sobol indices", ["output", "parameter", "first order", "total"], indices, note

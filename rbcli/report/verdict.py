@@ -6,10 +6,12 @@ from typing import Any
 import numpy as np
 
 from rbcli.digits import upward
+from rbcli.evaluation.verdict import FASTER
 from rbcli.online.bundle import Bundle
 from rbcli.pipeline.converge import needless, obstacle
 from rbcli.pipeline.eval import shortfall
 from rbcli.report.accuracy import ROUNDING, Accuracies, Accuracy, ErrorSource, in_time, steady
+from rbcli.report.tables import duration
 from rbcli.threads import one_thread
 from rbcli.workspace import models
 from rbcli.workspace.folder import Workspace
@@ -39,6 +41,8 @@ def verdict(workspace: Workspace, flag: str = "") -> dict[str, Any] | None:
     ranked = sorted(errors.items(), key=lambda item: -item[1].total)
     name, worst = next((item for item in ranked if item[1].mesh != np.inf), ranked[0])
     lines = [fault or _opening(worst, name, errors, measured)]
+    if any(parameter.distribution for parameter in bundle.model.expansion.parameters):
+        lines[0] = lines[0].replace("across the ranges", "on samples of the distributions")
     lines += [f"  {name}: {_parts(own, bundle, rows.get(name))}" for name, own in ranked[:_LISTED]]
     if len(ranked) > _LISTED:
         lines.append(f"  The other {len(ranked) - _LISTED} outputs are more accurate.")
@@ -51,6 +55,8 @@ def verdict(workspace: Workspace, flag: str = "") -> dict[str, Any] | None:
     lines += doubts
     if tested and not fault:
         lines.append(_tested(tested, bundle))
+    better, why = _better_method(tested, bundle) if tested and not fault else (None, "")
+    lines += [why] * bool(why)
     if worst.total <= ROUNDING < field.model:
         worst = field
     if fault:
@@ -71,6 +77,7 @@ def verdict(workspace: Workspace, flag: str = "") -> dict[str, Any] | None:
         "lines": [*lines, advice],
         "limited_by": worst.limit.value,
         "command": command,
+        "better_method": better,
         "relative_errors": {name: vars(own) for name, own in errors.items()},
     }
 
@@ -135,6 +142,33 @@ def _tested(tested: dict[str, Any], bundle: Bundle) -> str:
         return f"On {count:,} unseen samples, none of which has a bound, {error}."
     held = "The error estimates held" if bundle.model.nonlinear else "No bound was violated"
     return f"{held} on {count:,} unseen samples, where {error}."
+
+
+def _better_method(tested: dict[str, Any], bundle: Bundle) -> tuple[str | None, str]:
+    """Choose between the network and Galerkin by what `eval` measured, and give the reason."""
+    methods, on_pod = tested["methods"], "pod" in bundle.variant
+    galerkin = (on_pod and methods.get("rb-galerkin-pod")) or methods.get("rb-galerkin")
+    if not (bundle.branch and galerkin and (network := methods.get(bundle.variant))):
+        return None, ""
+    measured = []
+    for name, row in (("The network", network), ("Galerkin", galerkin)):
+        plain = row.get("seconds_without_bounds")
+        measured.append(
+            f"{name} has a mean rel-L2 of {row['rel_l2']['mean'] or 0:.1e} and takes "
+            f"{duration(row['seconds_per_query'])} a query"
+            + (f", or {duration(plain)} without a bound." if plain else ".")
+        )
+    ratio = galerkin["seconds_per_query"] / network["seconds_per_query"]
+    if ratio > FASTER and not bundle.refine_to:
+        choice = (
+            f"The network is the better method for this model: it is {ratio:,.1f} times as fast."
+        )
+        return "network", " ".join([choice, *measured])
+    cause = "the network is too little faster to be worth its error"
+    if bundle.refine_to or ratio <= 1:
+        cause = "the network's answers need refining" if ratio > 1 else "the network is no faster"
+    choice = f"Galerkin (`--method galerkin`) is the better method for this model: {cause}."
+    return "galerkin", " ".join([choice, *measured])
 
 
 def _summary(workspace: Workspace, name: str) -> dict[str, Any]:

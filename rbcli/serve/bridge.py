@@ -49,7 +49,7 @@ class Bridge:
 
     def _support(self, request: Document) -> Document:
         self._config(request)
-        slopes = not self.model._expansion.needs_mesh
+        slopes = self.model._expansion.is_smooth
         support = {"Gradient": slopes, "ApplyJacobian": slopes, "ApplyHessian": False}
         return {"support": {"Evaluate": True} | support}
 
@@ -86,7 +86,7 @@ class Bridge:
     def _jacobian(self, request: Document) -> Array:
         """Return the Jacobian, with the shape (outputs, inputs)."""
         self._config(request)
-        if self.model._expansion.needs_mesh:
+        if not self.model._expansion.is_smooth:
             self._unsupported(request)
         for key in (key for key in ("outWrt", "inWrt") if request.get(key) != 0):
             raise InputError(f"{key} is not 0.", "Only the first vector has derivatives.")

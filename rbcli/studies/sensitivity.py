@@ -2,16 +2,17 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import stats
 
-from rbcli.arrays import Array
+from rbcli.arrays import Array, Rows
 from rbcli.errors import InputError
+from rbcli.online.answer import Answer
 from rbcli.online.model import Model
 from rbcli.parameters.distributions import Distribution, distribution
-from rbcli.parameters.variables import Columns, batches
+from rbcli.parameters.variables import Columns, batches, take
 from rbcli.progress import Reporter
 from rbcli.studies.space import (
     Space,
@@ -24,18 +25,36 @@ from rbcli.studies.space import (
 )
 
 QUANTILES = (0.01, 0.025, 0.05, 0.25, 0.5, 0.75, 0.95, 0.975, 0.99)
+_CHECKED = 16  # samples of each replicate that get a bound, where a bound is costly
 _REPLICATES = 16  # quasi-random points are not independent, but their scramblings are
 
 
 @dataclass
 class Sensitivity:
-    """A study's result. `outputs` holds each output's statistics, and `draws` its samples."""
+    """A study's result. `outputs` holds each output's statistics, and `draws` its samples.
+
+    `certification` says how many of the samples were given a bound, and what those bounds were.
+    """
 
     outputs: dict[str, dict[str, Any]]
     samples: int
     queries: int
     notices: list[str]
     draws: Columns = field(repr=False, compare=False)
+    certification: dict[str, Any] = field(default_factory=dict)
+
+
+class _Replicate(NamedTuple):
+    """The outputs (outputs, 2 + free, size) at Saltelli's A, B and each AB, and their errors.
+
+    Some or all of the samples A and B are checked. They have the outputs' `bounds` and `margins`,
+    both (outputs, checked), and the field's `relative` bounds.
+    """
+
+    values: Array
+    bounds: Array
+    margins: Array
+    relative: Array
 
 
 def sensitivity(
@@ -47,8 +66,9 @@ def sensitivity(
     seed: int = 0,
     reporter: Reporter | None = None,
 ) -> Sensitivity:
-    """Estimate moments, quantiles and Sobol indices for independent, by default uniform, inputs.
+    """Estimate moments, quantiles and Sobol indices for independent parameters.
 
+    Each follows its entry in `distributions`, else the problem file's, else the uniform one.
     It takes `samples` x (free parameters + 2) queries, with `samples` rounded up to a power of 2.
     """
     require_steady(model, "sensitivity")
@@ -64,6 +84,7 @@ def sensitivity(
     ]
     if samples is None:  # a pass over the mesh makes a query a hundred times dearer
         samples = 8192 if space.is_smooth and not model._bundle.family else 1024
+        samples = 256 if _is_spot_checked(model) and _method(model) == "galerkin" else samples
     check_count("samples", samples, 128, 2**20)
     check_count("seed", seed, 0, 2**32)
     size, rng = 2 ** (int(samples) - 1).bit_length() // _REPLICATES, np.random.default_rng(seed)
@@ -77,30 +98,63 @@ def sensitivity(
         for done in range(_REPLICATES):
             parts.append(_replicate(space, marginals, size, rng))
             advance(done + 1, "")
-    values, errors = np.stack(parts, axis=-2)  # each (outputs, 2 + free, replicates, size)
+    values = np.stack([part.values for part in parts], axis=-2)
+    _, bounds, errors, relative = (np.concatenate(own, axis=-1) for own in zip(*parts, strict=True))
+    certification = {
+        "method": _method(model),
+        "samples": 2 * size * _REPLICATES,
+        "checked": len(relative),
+        "certified": int(np.isfinite(relative).sum()),
+        "largest_relative_bound": float(relative.max()),
+        "largest_output_bounds": dict(zip(model.outputs, bounds.max(axis=1).tolist(), strict=True)),
+    }
     outputs = {
         name: _statistics(values[i], errors[i], space.names) for i, name in enumerate(model.outputs)
     }
     notices += [text for name, row in outputs.items() for text in _doubts(name, row)]
     draws = {name: values[i, :2].ravel() for i, name in enumerate(model.outputs)}
     notices = [*model._bundle.notices, *mesh_notices(model), *notices]
-    return Sensitivity(outputs, size * _REPLICATES, values[0].size, notices, draws)
+    return Sensitivity(outputs, size * _REPLICATES, values[0].size, notices, draws, certification)
+
+
+def _is_spot_checked(model: Model) -> bool:
+    """Whether the model's bounds are so costly that only a random subset of samples gets one."""
+    return model._bundle.quadrature_blocks is not None
+
+
+def _method(model: Model) -> str:
+    """Choose Galerkin, unless it costs a pass over the mesh and a sound network can spare that."""
+    is_sound = model._bundle.branch and not model._bundle.refine_to
+    return "network" if _is_spot_checked(model) and is_sound else "galerkin"
 
 
 def _replicate(
     space: Space, marginals: list[Distribution], size: int, rng: np.random.Generator
-) -> Array:
-    """Return values and margins (2, outputs, 2 + free, size) at Saltelli's A, B and each AB."""
+) -> _Replicate:
     unit, columns = sobol(2 * len(marginals), size, rng), {}
     for i, own in enumerate(marginals):
         a, b = own.from_unit(unit[:, [i, len(marginals) + i]].T)
         mixed = [b if i == j else a for j in range(len(marginals))]
         columns[space.names[i]] = np.hstack([a, b, *mixed])
-    parts = []
-    for rows in batches(size * (2 + len(marginals)), 50_000):
-        answer = space.predict({name: column[rows] for name, column in columns.items()})
-        parts.append([list(answer.outputs.values()), list(margins(answer).values())])
-    return np.concatenate(parts, axis=-1).reshape(2, -1, 2 + len(marginals), size)
+    model, checked = space.model, np.arange(2 * size)
+    if is_spot_checked := _is_spot_checked(model):
+        checked = rng.choice(checked, _CHECKED, replace=False)
+
+    def answer(rows: Rows, bounds: bool) -> Answer:
+        values = space.held | take(columns, rows)
+        return model.predict(values, method=_method(model), bounds=bounds)
+
+    everything = batches(size * (2 + len(marginals)), 50_000)
+    values = np.hstack(
+        [[*answer(rows, not is_spot_checked).outputs.values()] for rows in everything]
+    )
+    parts = [
+        [*own.output_bounds.values(), *margins(own).values(), own.relative_error_bound]
+        for own in (answer(checked[rows], True) for rows in batches(len(checked), 50_000))
+    ]
+    *errors, relative = np.hstack(parts)
+    bounds, total = np.split(np.array(errors), 2)
+    return _Replicate(values.reshape(len(values), -1, size), bounds, total, relative)
 
 
 @np.errstate(all="ignore")
@@ -126,7 +180,7 @@ def _statistics(values: Array, errors: Array, names: list[str]) -> dict[str, Any
     return named(table[:, 0].tolist()) | {
         "quantiles": dict(zip(map(str, QUANTILES), quantiles, strict=True)),
         "intervals": named(table[:, 1:].tolist()),
-        "model_error": float(np.sqrt(np.mean(errors[:2] ** 2))),
+        "model_error": float(np.sqrt(np.mean(errors**2))),
     }
 
 

@@ -118,7 +118,7 @@ class Space:
 
     @property
     def is_smooth(self) -> bool:
-        return not self.model._expansion.needs_mesh
+        return self.model._expansion.is_smooth
 
     def values(self, unit: Array) -> Columns:
         """Return the values of the free variables at points (count, free)."""

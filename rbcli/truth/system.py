@@ -14,8 +14,9 @@ from rbcli.outputs.record import OutputRecord
 from rbcli.parameters.variables import Columns, row_count, take
 from rbcli.solvers.solver import Solver
 from rbcli.solvers.unknowns import Unknowns
-from rbcli.system.expansion import Expansion, Weights
+from rbcli.system.expansion import Expansion, Role, Weights
 from rbcli.system.mesh_terms import MeshNonlinearTerms
+from rbcli.system.quadrature_blocks import assembled_blocks
 from rbcli.system.sampled import Sampled
 from rbcli.system.solve import solve
 from rbcli.system.sparse import SparseBlocks
@@ -143,8 +144,9 @@ class LiftedSystem:
         self.sparse = SparseBlocks(self.space, self.solver, system.operator)
         self.loads = self.space.restrict(system.loads)
         self.liftings = self.space.lift(self.solver, system.dirichlet)
-        terms = system.sampled() if system.expansion.assembled else []
+        terms = system.sampled() if system.expansion.assembles else []
         self.assembled = [term for term in terms if not len(term.blocks)]
+        self.true_operator = [t for t in terms if t.has_placeholder and t.role is Role.OPERATOR]
         # Whether the error bound of a sample takes a pass over the mesh.
         self.is_costly = bool(system.nonlinear) or system.expansion.needs_mesh
 
@@ -174,14 +176,20 @@ class LiftedSystem:
         return other
 
     def at(self, weights: Weights, mass: Weights | None = None) -> System:
-        """Return the system of a batch of queries. In time, `mass` has the weights of M."""
+        """Return the system of a batch of queries. In time, `mass` has the weights of M.
+
+        An operator with placeholders is assembled, and so serves only one query.
+        """
+        blocks, theta, mapping = self.sparse, weights.operator, self.system.expansion.mapping
+        if self.true_operator:
+            blocks, theta = assembled_blocks(blocks, self.true_operator, mapping, weights)
         lifting = weights.dirichlet @ self.liftings
-        rhs = weights.load @ self.loads - self.sparse.apply_lifting(weights.operator, lifting)
+        rhs = weights.load @ self.loads - blocks.apply_lifting(theta, lifting)
         for term in self.assembled:
-            rhs += self.space.restrict(term.vectors(self.system.expansion.mapping, weights))
+            rhs += self.space.restrict(term.vectors(mapping, weights))
         return System(
-            self.sparse,
-            weights.operator,
+            blocks,
+            theta,
             rhs,
             lifting,
             weights.values,

@@ -1,8 +1,10 @@
 """Build the discretisation, the affine system and the sampler from a store's artifacts."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 
-from rbcli.errors import InputError
+from rbcli.errors import InputError, SolverError
 from rbcli.reduction.samples import Sampler
 from rbcli.solvers.solver import Solver
 from rbcli.solvers.unknowns import Unknowns
@@ -25,6 +27,25 @@ def require_linear(workspace: Workspace, what: str) -> None:
             f"{what} are for linear problems, and this one has a term in u.",
             "Use the defaults of `rbdo greedy` and `rbdo train`.",
         )
+
+
+@contextmanager
+def blaming_eim(workspace: Workspace) -> Iterator[None]:
+    """Name the true cause if a solve fails because EIM's operator is far from the problem's."""
+    try:
+        yield
+    except SolverError as error:
+        has_eim = "eim" in needs(workspace) and not workspace.problem.is_nonlinear
+        terms = workspace.artifact("eim").header.summary["terms"] if has_eim else []
+        for term in (own for own in terms if own["stop_reason"] != "assembled"):
+            if term["held_out_error"] > 0.01:
+                raise SolverError(
+                    f"EIM's {term['size']} terms miss {term['key']} by up to "
+                    f"{term['held_out_error']:.0%}, and the system made of them cannot be solved.",
+                    "The field varies in too many ways to be interpolated with so few terms. Run "
+                    "`rbdo eim` with no --size or --tol, which can leave it uninterpolated.",
+                ) from error
+        raise
 
 
 def discretisation(workspace: Workspace) -> Discretisation:

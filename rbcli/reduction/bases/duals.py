@@ -24,7 +24,10 @@ def build_duals(
     """
     solves, lifted = 0, builder.lifted
     training = training[: _SAMPLES * max(1, len(lifted.system.expansion.operator_parameters))]
-    outputs = [] if lifted.system.expansion.interval else lifted.system.outputs
+    # A dual trunk needs affine blocks, which an operator with placeholders lacks.
+    outputs = (
+        [] if lifted.system.expansion.interval or lifted.true_operator else lifted.system.outputs
+    )
     for output in filter(builder.needs_dual, outputs):
         factors = training.output[:, output.first_weight :][:, : output.stop - output.start]
         weights = replace(training, load=factors, dirichlet=training.dirichlet[:, :0])

@@ -87,7 +87,7 @@ def relative_residuals(surrogate: Surrogate, weights: Weights) -> Array:
     for rows in batches(len(weights), surrogate.batch_size):
         batch = assembled(surrogate, Batch(weights[rows]))
         solved = solve(surrogate, batch, QueryOptions(network=False, outputs=False))
-        loads = norms(surrogate.model.system.rhs(batch.weights))
+        loads = norms(surrogate.at(batch.weights).rhs)
         loads = solved.size if surrogate.model.nonlinear else loads
         ratios.append(np.fmin(solved.residual / np.maximum(loads, 1e-300), 1))
     return np.concatenate(ratios or [np.ones(1)])

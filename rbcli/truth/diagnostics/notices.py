@@ -14,7 +14,7 @@ from rbcli.fem.pullback import at_places, measures, move
 from rbcli.mesh.contacts import holders
 from rbcli.mesh.read import GEOMETRY_SUFFIXES
 from rbcli.mesh.thin import ThinSelector, alternatives
-from rbcli.parameters.variables import cover, describe, stream, take
+from rbcli.parameters.variables import describe, plausible, stream, take
 from rbcli.system.expansion import Role
 from rbcli.system.nonlinearity import U
 from rbcli.truth.assembler import Spread
@@ -164,7 +164,7 @@ def _unresolved(layout: Layout, form_term: FormTerm) -> Iterator[str]:
             v for v in problem.parameters + problem.data if v.name in form_term.variables([formula])
         ]
         count = int(np.clip(2e5 / len(simplices), 3, 16)) if used else 1
-        values = cover(used, count, stream(0, "resolution"))
+        values = plausible(used, count, stream(0, "resolution"))
         terms = [] if problem.has_data else separate(formula)  # data need not separate
         if len(terms) == 1 and not form_term.variables([terms[0][1]]):
             # The parameters only scale it, so one sample stands for all.

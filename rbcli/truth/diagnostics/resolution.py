@@ -13,8 +13,9 @@ import numpy as np
 from rbcli.arrays import Array
 from rbcli.expressions.evaluate import evaluate
 from rbcli.expressions.interval import enclose
-from rbcli.expressions.jumps import switches
-from rbcli.expressions.tree import COORDINATES, Expr, apply
+from rbcli.expressions.jumps import parts, switches
+from rbcli.expressions.series import Mode
+from rbcli.expressions.tree import COORDINATES, Expr, apply, number, replaced
 from rbcli.fem.elements import quadrature
 from rbcli.fem.pullback import measures
 from rbcli.parameters.variables import Columns, batches, take
@@ -50,16 +51,22 @@ def integrals(
 
     `seen` gives each simplex's mean as the assembly has it, from the values at its points.
     """
-    formula, (count, size) = apply("abs", formula), vertices.shape[:2]
+    # The modes of a random field hide nothing between the points, and are costly to evaluate.
+    # A small constant stands in for each, since 0 could leave a division by zero.
+    modes = {part: number(1e-3) for part in parts(formula) if isinstance(part.op, Mode)}
+    formula, (count, size) = (
+        apply("abs", replaced(formula, modes) if modes else formula),
+        vertices.shape[:2],
+    )
     simplices, owners = vertices.reshape(-1, *vertices.shape[2:]), np.arange(count * size)
     volumes, refined = measures(simplices), np.zeros(count * size)
     for step in range(_ROUNDS):
         sample = owners // size
-        parts = [
+        looks = [
             _look(formula, simplices[rows], take(values, sample[rows]))
             for rows in batches(len(owners), 20_000)
         ]
-        inside, doubt = (np.concatenate(part, axis=-1) for part in zip(*parts, strict=True))
+        inside, doubt = (np.concatenate(part, axis=-1) for part in zip(*looks, strict=True))
         amounts, doubt = inside.mean(axis=0) * volumes, doubt * volumes
         if step == 0:
             on_mesh = (seen(inside) * volumes if seen else amounts).reshape(count, size)
