@@ -1,5 +1,6 @@
 """Names that a package imports on first use, so that each command pays only for what it needs."""
 
+import gc
 from collections.abc import Callable, Mapping
 from importlib import import_module
 from typing import Any
@@ -11,7 +12,13 @@ def lazy_names(package: str, modules: Mapping[str, str | None]) -> Callable[[str
     def find(name: str) -> Any:
         if name not in modules:
             raise AttributeError(f"module '{package}' has no attribute '{name}'")
-        module = import_module(f"rbcli.{modules[name] or name}")
+        was_enabled = gc.isenabled()
+        gc.disable()  # importing makes little garbage, but the search for it takes 10 % of the time
+        try:
+            module = import_module(f"rbcli.{modules[name] or name}")
+        finally:
+            if was_enabled:
+                gc.enable()
         return getattr(module, name) if modules[name] else module
 
     return find

@@ -1,5 +1,7 @@
 """The `rbdo` command. Nothing heavy is imported until a command runs."""
 
+import atexit
+import gc
 import io
 import sys
 from collections.abc import Callable
@@ -64,6 +66,7 @@ def _root(
 
 
 def main() -> None:
+    atexit.register(gc.freeze)  # spares Python a last search for garbage through all the modules
     if isinstance(sys.stdout, io.TextIOWrapper):  # a name must not fail on a legacy code page
         sys.stdout.reconfigure(errors="backslashreplace")
     try:

@@ -16,7 +16,6 @@ from rbcli.online.answer import Answer
 from rbcli.online.batch import METHOD_NAMES, BatchResult, QueryOptions
 from rbcli.online.bundle import Bundle
 from rbcli.online.cautions import cautions
-from rbcli.online.compiled.programs import QueryResults
 from rbcli.online.gradient import Differentiator
 from rbcli.online.linear import LinearModel
 from rbcli.online.new_data import DataInput, NewData
@@ -160,7 +159,7 @@ class Model:
         """
         options, parameters = self._options(method, tol, strict, bounds), self._named(parameters)
         differentiator = self._differentiator if gradient else None
-        if self.is_transient or any(each is not None for each in (history, end, step, times)):
+        if self.is_transient or not (history is end is step is times is None):
             self._expansion.require_interval(self.name)
             steady = {"data": data, "modal": modal is not None}
             steady["strict"] = strict and bool(self._expansion.interpolated)
@@ -174,9 +173,8 @@ class Model:
             )
             return in_time if bounds else in_time._without_bounds()
         is_plain = self._is_plain and not (data or strict) and modal is None
-        if is_plain and (solved := self._solver.kernel.one(parameters, options)):
-            answer = self._answer(solved, self._bundle.notices.copy())
-        else:
+        answer = self._solver.kernel.one(parameters, options) if is_plain else None
+        if answer is None:
             answer = self._solve(*self._queries(parameters, data, modal, extrapolate), options)
             answer._has_new_data = bool(data) or modal is not None
         if differentiator:
@@ -262,9 +260,6 @@ class Model:
             states = examine(self._bundle, values, solved.result)
             estimates, notices = _estimates(solved.result, states), notices + states.notices
         notices += cautions(self._bundle, values, solved.result, options.bounds)
-        return self._answer(solved, notices, **estimates)
-
-    def _answer(self, solved: QueryResults, notices: list[str], **estimates: Any) -> Answer:
         result = solved.result
         certified = result.bound < np.inf
         return Answer(
@@ -333,6 +328,16 @@ class Model:
             # A network that is refined by default is too poor to answer unchecked.
             is_trusted = method == "network" or not (method or self._bundle.refine_to)
             return QueryOptions(is_trusted, bounds=False, insists_on_network=method == "network")
+        if not (tol or strict):
+            return self._usual_options[method]
+        return self._bounded_options(method, tol, strict)
+
+    @cached_property
+    def _usual_options(self) -> dict[str | None, QueryOptions]:
+        """Making the options would take a twentieth of a single query's time."""
+        return {m: self._bounded_options(m, None, False) for m in (None, "network", "galerkin")}
+
+    def _bounded_options(self, method: str | None, tol: float | None, strict: bool) -> QueryOptions:
         return QueryOptions(
             method == "network" if method else self._bundle.prefers_network,
             tol or (None if method else self._bundle.refine_to),

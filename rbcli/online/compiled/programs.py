@@ -9,7 +9,8 @@ import numpy as np
 from rbcli.arrays import Array, Indices, Mask
 from rbcli.kernel.library import Runner, VectorPath, chosen_path
 from rbcli.kernel.tape import Program
-from rbcli.online.batch import BatchResult, Method, QueryOptions
+from rbcli.online.answer import Answer
+from rbcli.online.batch import METHOD_NAMES, BatchResult, Method, QueryOptions
 from rbcli.online.bundle import Bundle
 from rbcli.online.compiled.tracing import Unserved, trace
 from rbcli.outputs.output import Outputs
@@ -17,6 +18,8 @@ from rbcli.parameters.variables import Columns
 from rbcli.system.inputs import NO_COLUMNS
 
 _NUMBERS = frozenset([float, int, np.float64])
+_COMMON_ROWS = 9  # of the results of every program, before those of the outputs
+_YES = np.ones(1, bool)
 _SEARCHED = 20_000  # cells times queries, beyond which NumPy's walk beats the kernel's search
 _SMALL_SEARCH = 300  # cells that the kernel always searches faster
 _SMALL_TRUNK = 128  # Beyond this size, BLAS multiplies the dense blocks of a power map faster.
@@ -59,12 +62,14 @@ class Kernel:
         self._outputs = [output.name for output in model.functionals.outputs]
         self._searched = model.functionals.searched_cells
         self._liftings, self._size = len(model.system.lifting), model.system.size
-        self._codes = [np.array([method], np.uint8) for method in Method]
+        self._names = [METHOD_NAMES.take([method]) for method in Method]
         self._estimated = model.expansion.interpolates
         self._has_tiles = bool(model.expansion.power_maps)
 
     def runner(self, method: Method, bounds: bool = True) -> Runner | None:
-        if (method, bounds) not in self._runners and isinstance(self.path, VectorPath):
+        if runner := self._runners.get((method, bounds)):
+            return runner
+        if isinstance(self.path, VectorPath):
             try:
                 self._runners[method, bounds] = Runner(self._program(method, bounds), self.path)
             except Unserved as error:
@@ -92,23 +97,44 @@ class Kernel:
             *(weights.dirichlet, result.coefficients),
         )
 
-    def one(self, parameters: dict[str, Any], options: QueryOptions) -> QueryResults | None:
-        """Answer one query of plain numbers, or return None if it needs checks or notices."""
-        given = [parameters.get(name) for name in self._parameters]
-        if len(parameters) != len(given) or not _NUMBERS.issuperset(map(type, given)):
+    def one(self, parameters: dict[str, Any], options: QueryOptions) -> Answer | None:
+        """Answer one query of plain numbers, or return None if it needs checks or notices.
+
+        Making arrays takes as long as the kernel's work, so this makes only those of the Answer.
+        """
+        given = [*map(parameters.get, self._parameters)]
+        count = len(given)
+        if len(parameters) != count or not _NUMBERS.issuperset(map(type, given)):
             return None
         for method in methods(self._bundle, options):
             if not (runner := self.runner(method, options.bounds)):
                 return None
             table = np.empty((runner.rows, 1))
-            table[: len(given), 0] = given
+            table[:count, 0] = given
             runner(table)
-            if not table.item(len(given)):
+            if not table.item(count):
                 return None
-            if not options.tol or table.item(len(given) + 1) <= options.tol:
+            if not options.tol or table.item(count + 1) <= options.tol:
                 break
-        return self._unpacked(
-            table, table[: -self._size - self._liftings], self._codes[method].copy()
+        row, values, bounds = table.T, {}, {}
+        for index, name in enumerate(self._outputs, count + _COMMON_ROWS):
+            values[name], bounds[name] = table[index], table[index + len(self._outputs)]
+        return Answer(
+            {name: table[index] for index, name in enumerate(self._parameters)},
+            values,
+            bounds,
+            table[count + 2],
+            table[count + 1],
+            _YES.copy(),
+            self._names[method].copy(),
+            row[:, -self._size :],
+            None,
+            "estimated" if self._estimated else None,
+            self._bundle.notices.copy(),
+            ~_YES if self._estimated else _YES.copy(),
+            table[count + 3],
+            row[:, -self._size - self._liftings : -self._size],
+            self._bundle,
         )
 
     def many(
@@ -140,7 +166,7 @@ class Kernel:
     def _unpacked(self, table: Array, head: Array, codes: Indices) -> QueryResults:
         end = len(table) - self._size
         start, names = end - self._liftings, self._outputs
-        inputs = len(head) - 2 * len(names) - 9
+        inputs = len(head) - 2 * len(names) - _COMMON_ROWS
         given, rows = head[:inputs], head[inputs:]
         ordinary, relative, bound, offsets, residual, rounding, alpha, size, holds, *rest = rows
         outputs = Outputs(
