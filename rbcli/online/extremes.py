@@ -1,14 +1,24 @@
 """The least and the greatest value of each output over the whole time, also between the rows."""
 
+from functools import cached_property
+
 import numpy as np
 
 from rbcli.arrays import Array, Indices
 from rbcli.online.simulation import Simulation
+from rbcli.outputs.extremum import ExtremumOutput
+from rbcli.outputs.linear import LinearOutput
+from rbcli.outputs.output import Output
 from rbcli.parameters.variables import Columns, batches
+from rbcli.system.expansion import Role
+from rbcli.system.steppers.exact import ExactSteps
 from rbcli.system.steppers.stepper import Steps
 
 _SIGNS = np.array([-1.0, 1.0])
 _SMOOTH = np.linspace(0, 1, 5)  # the shares at which a step under error control is sampled
+_ENDS = np.array([0.0, 1.0])
+_LIKELY = 12  # of many pieces, so many are sampled for each reason that speaks for them
+_RATIO = 1.7  # of neighbouring times at which the start of a piece is sampled
 _PEAKS = 6  # of each output and sign in one Steps, the most that are refined
 _ZOOM, _ZOOMS = np.linspace(0, 1, 9), 6  # each zoom narrows a bracket to a quarter
 
@@ -24,6 +34,7 @@ class Extremes:
         self._names = [output.name for output in simulation.model.functionals.outputs]
         self.best = np.full(2 * len(self._names), -np.inf)
         self.times = np.full(len(self.best), np.nan)
+        self._reached = self.best.copy()  # the same as `best`, but for the tracks' `_functionals`
 
     @staticmethod
     def joined(parts: list["Extremes"], names: list[str]) -> dict[str, Columns]:
@@ -44,8 +55,60 @@ class Extremes:
         if not (self._names and self._simulation.schedule.interval.is_continuous):
             return
         index, shares = np.arange(len(steps.times) - 1), _SMOOTH
+        if isinstance(steps, ExactSteps):
+            index = index if len(index) <= 2 * _LIKELY else self._likely(steps)
+            shares = _shares(steps, index)
         for part in batches(len(index), 4096 / len(shares)):
             self._refine(steps, index[part], shares)
+
+    def _likely(self, steps: ExactSteps) -> Indices:
+        """Choose the pieces that may hold a new extreme, without sampling within them.
+
+        Under a constant load each mode moves one way, so its values at a piece's ends limit it. An
+        output that is no fixed function of u has no such limit, and is judged by the ends alone.
+        """
+        lengths, count, chosen = steps.lengths, len(steps.lengths), [np.zeros(0, int)]
+        model = self._simulation.model
+        outputs = model.functionals.as_outputs(model.expansion.mapping)
+        linearised = [self._functionals(output, steps) for output in outputs]
+        if any(each is None for each in linearised):
+            index = np.arange(count)
+            ends = self._sampled(steps, index, _between(steps.times[:-1], steps.times[1:], _ENDS))
+            best = [_greatest(own) for own in (*ends.max(axis=1).T, lengths)]
+            chosen += [(own + shift).clip(0, count - 1) for own in best for shift in (-1, 0, 1)]
+        for place, (output, each) in enumerate(zip(outputs, linearised, strict=True)):
+            if each is None:
+                continue
+            # An extremum is the greatest of its readings times its sign, and so are its limits.
+            reached, low, high = steps.limits(output.sign * each)
+            reached, low, high = (own.max(axis=-1) for own in (reached, low, high))
+            for sign, ends, limits in (
+                (1, reached.max(axis=0), high),
+                (-1, -reached.min(axis=0), -low),
+            ):
+                track = 2 * place + (sign * output.sign > 0)
+                is_open = limits > self._reached[track] + 1e-12 * abs(ends).max()
+                self._reached[track] = max(self._reached[track], ends.max())
+                is_open &= limits >= self._reached[track] - 1e-12 * abs(ends).max()
+                candidates = np.flatnonzero(is_open)
+                chosen += [candidates[_greatest(own[candidates])] for own in (ends, limits)]
+        return np.unique(np.concatenate(chosen))
+
+    def _functionals(self, output: Output, steps: ExactSteps) -> Array | None:
+        """The functionals (coordinates of u, readings) that give an output, up to a constant."""
+        if type(output) is ExtremumOutput:  # at the nodes where it lies in a sample of the pieces
+            index = np.linspace(0, len(steps.lengths) - 1, 64).astype(int)
+            index = np.concatenate([index, *map(_greatest, np.abs(steps.v[1:].T[-3:]))])
+            u = steps.at(index, steps.times[index + 1]).u
+            return output.sampler[:, np.unique((output.sign * u @ output.sampler).argmax(axis=1))]
+        if type(output) is not LinearOutput or self._outputs_change:
+            return None
+        return output.sampler @ output.factors(self._simulation.first_weights).T
+
+    @cached_property
+    def _outputs_change(self) -> bool:
+        terms, changing = self._simulation.model.expansion.terms, self._simulation.schedule.changing
+        return any(term.role is Role.OUTPUT and term.names & changing for term in terms)
 
     def _refine(self, steps: Steps, index: Indices, shares: Array) -> None:
         times = _between(steps.times[index], steps.times[index + 1], shares)
@@ -79,6 +142,20 @@ class Extremes:
         values, when = tracks.max(axis=0), times[tracks.argmax(axis=0)]
         is_better = (values > self.best) | ((values == self.best) & (when < self.times))
         self.best[is_better], self.times[is_better] = values[is_better], when[is_better]
+
+
+def _greatest(values: Array) -> Indices:
+    if len(values) <= _LIKELY:
+        return np.arange(len(values))
+    return np.argpartition(values, -_LIKELY)[-_LIKELY:]
+
+
+def _shares(steps: ExactSteps, index: Indices) -> Array:
+    """Shares of a piece that are even, and geometric down to the time of the fastest mode."""
+    fastest = np.nan_to_num((steps.stepper.modal.a / steps.stepper.modal.mu).max(), nan=1.0)
+    least = 0.3 / np.clip(fastest * steps.lengths[index].max(initial=0), 1, 1e13)
+    early = 0.125 / _RATIO ** np.arange(1, np.log(0.125 / least) / np.log(_RATIO) + 1)
+    return np.union1d(early, np.linspace(0, 1, 9))
 
 
 def _between(starts: Array, stops: Array, shares: Array) -> Array:

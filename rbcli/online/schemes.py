@@ -2,6 +2,7 @@
 
 from rbcli.arrays import Array
 from rbcli.bounds.estimator import TimeEstimator
+from rbcli.online.exact_scheme import exact_scheme
 from rbcli.online.fixed_step import FixedStepScheme, ModalSimulation
 from rbcli.online.reduced import Surrogate
 from rbcli.system.schedule import Schedule
@@ -13,5 +14,7 @@ def scheme_of(
 ) -> tuple[TimeStepper, TimeEstimator]:
     """Return the stepper and the estimator of a query whose rows are at `times`."""
     model = surrogate.model
+    if schedule.interval.is_continuous and (exact := exact_scheme(model, schedule)):
+        return exact
     scheme = FixedStepScheme(ModalSimulation(model, schedule.values, schedule.history, times))
     return scheme, scheme

@@ -52,8 +52,13 @@ class Simulation:
         self.stepper, self.estimator = scheme_of(bundle, self.schedule, times, strict)
 
     @cached_property
+    def first_weights(self) -> Weights:
+        """The weights at time 0."""
+        return self.model.expansion.weights(self.schedule.values_at(np.zeros(1)), 1)
+
+    @cached_property
     def _mass(self) -> Weights:
-        return self.model.expansion.mass_weights(self.schedule.values_at(np.zeros(1)))
+        return self.model.expansion.mass_weights(self.first_weights.values)
 
     def rows(self, passed: Callable[[Steps], None] = lambda steps: None) -> Iterator[Rows]:
         """Yield all rows, a limited number at a time. `passed` is called once with each Steps."""

@@ -10,6 +10,7 @@ from rbcli.online.reduced import Surrogate
 from rbcli.parameters.power_maps import PowerMap, draw_powers
 from rbcli.parameters.time_interval import RATE
 from rbcli.parameters.variables import Columns, Variable, batches, draw, likely, take
+from rbcli.reduction.rates import with_sampled_rates
 from rbcli.system.expansion import Expansion, Weights
 
 
@@ -35,7 +36,10 @@ class Queries:
         return Queries(len(np.arange(self.count)[rows]), take(self.values, rows), *parts)
 
     def weights(self, expansion: Expansion) -> Weights:
-        weights = expansion.weights(self.values, self.count)
+        values = self.values
+        if self.datum is not None:
+            values = with_sampled_rates(expansion, values, self.count)
+        weights = expansion.weights(values, self.count)
         if self.assembled is not None:
             weights.assembled = self.assembled
         if self.datum is not None:

@@ -14,19 +14,27 @@ from rbcli.bounds import transfer
 from rbcli.bounds.estimator import TimeBounds
 from rbcli.bounds.parabolic import certificate_of
 from rbcli.bounds.state import State
+from rbcli.digits import upward
 from rbcli.online import readings
 from rbcli.online.exact_scheme import ExactQuery
 from rbcli.online.reduced import ReducedModel
 from rbcli.outputs.output import Rate
 from rbcli.parameters.time_interval import RATE, START
 from rbcli.parameters.variables import Columns, batches, cover, stream, take
+from rbcli.reduction import loop
 from rbcli.reduction.bases.greedy import TrunkCandidates
 from rbcli.reduction.bases.indicators import ErrorIndicators
+from rbcli.reduction.bases.search import WorstCaseSearch
+from rbcli.reduction.bases.trunk_builder import TrunkBuilder
+from rbcli.reduction.loop import Decay, Stop
 from rbcli.system.expansion import Expansion, Role, Weights
 from rbcli.system.reduced import ReducedBlocks, norms, outer
 from rbcli.system.steppers.exact import data_of
 
 _ROUNDS = 4  # the most vectors that one sample adds, all with one factorisation
+ANY_HISTORY = 100  # times the tolerance, the share of its largest change that bounds an output
+_TIGHTENINGS = 3  # how often the greedy may go on for the sake of that share
+_SAMPLES = 24  # of the parameters, at which that share is checked
 _DATA = 48  # samples of the inputs and the time, which show how large each load can be
 
 
@@ -111,6 +119,11 @@ class RateIndicator:
 class RateCandidates(TrunkCandidates):
     """Candidates whose new vectors correct the solution at the contour's point s."""
 
+    def start_afresh(self) -> None:
+        """Measure every sample again, after the indicator has changed."""
+        self.indicator, self.spent[:], self.failures = self.make_indicator(), False, 0
+        self._sweep(np.arange(len(self.training)))
+
     def _add(self, sample: int, guess: Array | None) -> bool:
         reducer, lifted, weights = self.reducer, self.reducer.lifted, self.training[[sample]]
         self.spent[sample], first_size, first = True, self.size, None
@@ -136,19 +149,58 @@ class RateCandidates(TrunkCandidates):
         return self.size > first_size
 
 
+class RateTrunkBuilder(TrunkBuilder):
+    """Meets the tolerance at every rate, and then makes sure of the outputs for any history."""
+
+    def grow(self, training: Weights, search: WorstCaseSearch | None) -> Decay:
+        settings, builder, strictness = self.settings, self.builder, [1.0]
+        goal, limit, allowed = settings.goal, settings.limit, ANY_HISTORY * settings.goal
+
+        def indicator() -> RateIndicator:
+            return RateIndicator(builder.surrogate(False).model, strictness[-1], settings.absolute)
+
+        def confirm() -> bool:
+            if not candidates.confirm():
+                return False
+            if settings.absolute or len(strictness) > _TIGHTENINGS:
+                return True
+            if (worst := worst_history(builder.surrogate(True).model)) <= 0.6 * allowed:
+                return True
+            strictness.append(strictness[-1] * min(100, worst / (0.4 * allowed)))
+            candidates.start_afresh()
+            return False
+
+        candidates = RateCandidates(builder.primal, indicator, training, goal, limit, search)
+        with self.reporter.task("greedy", 1) as advance:
+            decay = loop.greedy(candidates, goal, limit, advance, confirm)
+        if len(strictness) > 1:  # the tolerance itself was met before
+            strictness.append(1.0)
+            candidates.start_afresh()
+            if (worst := worst_history(builder.surrogate(True).model)) > allowed:
+                self.reporter.notice(
+                    f"For the worst history, an output's bound may reach {upward(worst)} of the "
+                    f"largest change that the inputs can cause, and not {allowed:g}."
+                )
+            decay.stop_reason = (
+                Stop.TOLERANCE if candidates.errors.max() <= goal else decay.stop_reason
+            )
+        decay.errors[-1], self.truth_solves = candidates.errors.max(), candidates.truth_solves
+        return decay
+
+
 @np.errstate(all="ignore")
-def worst_history(model: ReducedModel, count: int) -> float:
+def worst_history(model: ReducedModel) -> float:
     """The largest bound that any history in range can give an output, over its largest change.
 
-    It is the worst of `count` samples of the parameters that cannot have a history.
+    It is the worst of some samples of the parameters that cannot have a history.
     """
     expansion, rng = model.expansion, stream(0, "histories")
     interval = expansion.require_interval()
     fixed = [p for p in expansion.own_parameters if p not in expansion.inputs]
     varied = cover([*expansion.inputs, interval.variables[0]], _DATA, rng)
-    samples = cover(fixed, count, rng)
+    samples = cover(fixed, _SAMPLES, rng)
     each = partial(_relative_bound, model, varied)
-    return max(each(take(samples, [row])) for row in range(count if fixed else 1))
+    return max(each(take(samples, [row])) for row in range(_SAMPLES if fixed else 1))
 
 
 def _relative_bound(model: ReducedModel, varied: Columns, values: Columns) -> float:

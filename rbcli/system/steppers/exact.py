@@ -142,14 +142,15 @@ class ModalSystem(NamedTuple):
 class ExactSteps:
     """Some pieces, with the data's `coefficients` in each and the modes `v` at each of the `times`.
 
-    `spread` limits how far each mode's response to a load of 1 can get in each piece.
+    Row `kinds[i]` of `gains` is each mode's response to a constant load of 1 in piece i.
     """
 
     stepper: "ExactStepper"
     times: Array
     coefficients: Array
     v: Array
-    spread: Callable[[], Array]
+    gains: Array
+    kinds: Indices
 
     @cached_property
     def lengths(self) -> Array:
@@ -167,6 +168,33 @@ class ExactSteps:
             shares = (times - self.times[index]) / lengths
             _, u, rate = modal.within(self.v[index], coefficients, shares, lengths, with_rate)
         return Solution(u, rate)
+
+    def limits(self, functionals: Array) -> tuple[Array, Array, Array]:
+        """Evaluate the `functionals` (coordinates of u, count) in each piece.
+
+        Return their values (2, pieces, count) at both ends, and limits from below and from above.
+        """
+        modal, c, liftings = self.stepper.modal, self.coefficients, len(self.stepper.modal.direct)
+        of_modes = modal.vectors @ functionals[liftings:]
+        of_data = np.zeros((c.shape[2], functionals.shape[1]))
+        of_data[len(of_data) - liftings :] = functionals[:liftings] + modal.direct @ of_modes
+        modes = self.v @ of_modes
+        ends = np.stack([modes[:-1] + c[:, 0] @ of_data, modes[1:] + c.sum(axis=1) @ of_data])
+        radius = self._moves @ np.abs(of_modes) / 2
+        if c.shape[1] > 1:
+            radius += np.abs(c[:, 1:]).sum(axis=1) @ np.abs(of_data)
+        middle = ends.mean(axis=0)
+        return ends, middle - radius, middle + radius
+
+    @cached_property
+    def _moves(self) -> Array:
+        """The width of an interval that holds each mode in each piece, around its ends' mean."""
+        moves = np.subtract(self.v[1:], self.v[:-1])
+        np.abs(moves, out=moves)
+        if self.coefficients.shape[1] > 1:
+            varied = np.abs(self.coefficients[:, 1:]).sum(axis=1)
+            moves += 4 * self.gains[self.kinds] * (varied @ np.abs(self.stepper.modal.forcing))
+        return moves
 
 
 @dataclass
@@ -195,5 +223,5 @@ class ExactStepper:
             decay, gains = modal.responses(lengths, degree)
             loads = coefficients.reshape(count * len(shares), -1) @ modal.forcing
             states = solve_recurrence(v, decay, np.stack(gains, axis=1), kinds, loads)
-            yield ExactSteps(self, edges, coefficients, states, lambda g=gains[0], k=kinds: g[k])
+            yield ExactSteps(self, edges, coefficients, states, gains[0], kinds)
             v = states[-1]
