@@ -23,7 +23,6 @@ from rbcli.reduction.bases.worst_maps import affordable_samples, seed_tiles, wit
 from rbcli.reduction.interpolation.hyperreduction import HyperReducedTrunkBuilder
 from rbcli.reduction.loop import Stop
 from rbcli.reduction.model import ModelBuilder
-from rbcli.reduction.rates import for_continuous_time
 from rbcli.result import Result
 from rbcli.store.artifact import Header
 from rbcli.store.codec import Lazy
@@ -58,8 +57,6 @@ def build_greedy(workspace: Workspace, flags: Mapping[str, Any]) -> Result:
         with reporter.task("assembly"):
             system, sampler = systems.system(workspace), systems.sampler(workspace)
             settings = with_room_for_tiles(settings, system)
-            if system.expansion.interval and system.space.symmetric and not system.nonlinear:
-                system = for_continuous_time(system, settings.duals)
             solver = systems.solver(workspace, system.space, settings.solver)
             builder = ModelBuilder(LiftedSystem(system, solver))
         tile_solves = seed_tiles(builder, settings, reporter)
@@ -96,7 +93,11 @@ def _trunk_builder(system: AffineSystem) -> type[TrunkBuilder]:
         return HyperReducedTrunkBuilder
     if Role.OPERATOR in system.expansion.placeholders:
         return SampledTrunkBuilder
-    if system.expansion.interval and system.space.symmetric:
+    if (
+        (interval := system.expansion.interval)
+        and interval.is_continuous
+        and system.space.symmetric
+    ):
         return RateTrunkBuilder
     return TransientTrunkBuilder if system.expansion.interval else TrunkBuilder
 
