@@ -1,10 +1,109 @@
-"""The cost of building a model: large meshes, growth, Example 2's modes, and a second worker."""
+"""The cost of building a model: large meshes, growth, Example 2's modes, and a second worker.
 
+RBDO_BASELINE names a checkout of another version to compare with. RBDO_PROBLEMS names problem
+files, separated as in PATH, that take the place of those in `problems`.
+"""
+
+import os
+import re
+import shutil
 from functools import partial
+from pathlib import Path
 
-from harness import WORK, Run, at_least, at_most, main, rbdo
+import numpy as np
+from harness import WORK, Run, at_least, at_most, least_cpu, main, rbdo
+from scipy.sparse import diags
+
+from rbcli.kernel.sweeps import Triangle
+from rbcli.solvers.lanes import available_sweeps
+from rbcli.threads import one_thread
 
 ONE_THREAD = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
+PROBLEMS = Path(__file__).with_name("problems")
+GREEDY = ("greedy", "--tol", "1e-4")
+
+
+def _problems() -> list[str]:
+    named = os.environ.get("RBDO_PROBLEMS")
+    own = [str(PROBLEMS / f"{name}.toml") for name in ("package", "solid")]
+    return named.split(os.pathsep) if named else own
+
+
+def _beside_baseline(*commands: tuple[object, ...]) -> list[tuple[Run, Run]]:
+    """Run each command with the baseline and with this version, each in a fresh store."""
+    if not (checkout := os.environ.get("RBDO_BASELINE")):
+        raise SystemExit("Set RBDO_BASELINE to a checkout of the version to compare with.")
+    versions = {"baseline": {"PYTHONPATH": str(Path(checkout).resolve())}, "current": {}}
+    for name in versions:
+        shutil.rmtree(WORK / name, ignore_errors=True)
+    pairs = []
+    for command in commands:
+        old, new = (
+            rbdo(*command, "--store", WORK / name, "--json", environment=own)
+            for name, own in versions.items()
+        )
+        before, now = (f"{run.seconds:.1f} s and {run.gigabytes:.2f} GB" for run in (old, new))
+        print("       ", *command, f"took {before} before, and {now} now", flush=True)
+        pairs.append((old, new))
+    return pairs
+
+
+def _greedy_beside_baseline(problem: str, *flags: object) -> None:
+    (_, mesh), (old, new) = _beside_baseline(("mesh", problem, *flags), GREEDY)
+    before, now = (f"N = {run.summary['size']} by {run.summary['solver']}" for run in (old, new))
+    detail = f"{mesh.summary['unknowns']} unknowns; {before} before, {now} now"
+    at_least("greedy, speed-up", old.seconds / new.seconds, 5, detail)
+    at_most("the trunk's size, ratio", new.summary["size"] / old.summary["size"], 1.5)
+
+
+def boxes() -> None:
+    for problem in _problems():
+        _greedy_beside_baseline(problem)
+
+
+def graded_meshes() -> None:
+    """A solid with a curved bore, and a STEP assembly with a contact."""
+    _greedy_beside_baseline("bracket", "--size", 0.003)
+    _greedy_beside_baseline("cooled-module", "--size", 0.0007)
+
+
+def stage_times() -> None:
+    """Each stage but the training, on the first problem."""
+    _beside_baseline(("mesh", _problems()[0]), GREEDY, ("converge",), ("eval",))
+
+
+def million_nodes_in_3d() -> None:
+    """The package of `problems`, on a grid of 1,010,625 nodes."""
+    text, file = (PROBLEMS / "package.toml").read_text(), WORK / "large-package.toml"
+    file.write_text(re.sub(r"nodes = .*", "nodes = [175, 175, 33]", text))
+    store = ("--store", WORK / "large-package", "--json")
+    mesh, greedy = rbdo("mesh", file, *store), rbdo(*GREEDY, *store)
+    at_most("greedy on the large package, seconds", greedy.seconds, 360, _detail(mesh, greedy))
+    at_most("greedy on the large package, GB", greedy.gigabytes, 8)
+
+
+@one_thread()
+def bandwidth() -> None:
+    """A sweep over a 7-point matrix that is far larger than the cache, on one thread.
+
+    It reads the matrix and one block, and writes another. The machine's bandwidth is that of the
+    fastest of NumPy's copy, dot product and addition in place, counted in the same way.
+    """
+    side, size = 128, 128**3
+    strict = diags([-1.0] * 3, [-1, -side, -(side**2)], (size, size), "csr")
+    triangle, (a, b) = Triangle(np.full(size, 6.0), strict, False), np.ones((2, 8 * size))
+    streams = {partial(np.copyto, a, b): 2, partial(np.dot, a, b): 2, partial(np.add, a, b, a): 3}
+    for sweeps in available_sweeps():
+        rhs, x = sweeps.block(size, np.ones((sweeps.lanes, size))), sweeps.block(size)
+        seconds, *others = least_cpu([partial(sweeps.sweep, triangle, rhs, x), *streams], 5)
+        machine = max(
+            count * a.nbytes / own for count, own in zip(streams.values(), others, strict=True)
+        )
+        reached = (12 * strict.nnz + 12 * size + rhs.nbytes + x.nbytes) / seconds
+        print(
+            f"        {sweeps.lanes} lanes: {1e3 * seconds / sweeps.lanes:.1f} ms a vector, "
+            f"{reached / 1e9:.1f} of {machine / 1e9:.1f} GB/s, or {reached / machine:.0%}"
+        )
 
 
 def _greedy(problem: str, size: float, *flags: object) -> tuple[Run, Run]:
@@ -64,4 +163,5 @@ def workers() -> None:
 
 
 if __name__ == "__main__":
-    main(example_2, workers, million_nodes, heat_sink)
+    parts = boxes, graded_meshes, stage_times, million_nodes_in_3d, bandwidth
+    main(example_2, workers, million_nodes, heat_sink, *parts)
