@@ -57,8 +57,10 @@ def indicators_of(result: BatchResult, outputs: bool, absolute: bool) -> ErrorIn
     gain = gain if absolute else gain / np.maximum(result.size, 1e-12 * gain)
     if outputs:
         scales = result.outputs.scales
+        # With no load the answer is exact, and its bounds hold only the rounding of the offset.
+        is_exact = result.relative == 0
         errors = [
-            bound if absolute else np.where(bound == 0, 0, bound / scales[name])
+            bound if absolute else np.where(is_exact | (bound == 0), 0, bound / scales[name])
             for name, bound in result.outputs.bounds.items()
         ]
         error = np.where(certified, np.fmax.reduce(errors, initial=0), np.inf)
