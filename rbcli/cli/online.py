@@ -13,6 +13,7 @@ def predict(
     bundle: o.Bundle = None,
     assignments: o.Assignments = None,
     params: Annotated[Path | None, option("Many queries, as CSV or .npy.", "FILE")] = None,
+    powers: o.Powers = None,
     out: Annotated[Path | None, option("Save the answers as CSV.", "FILE")] = None,
     method: Annotated[
         str | None, option("By default the network, refined if it is poor.", "network|galerkin")
@@ -48,7 +49,9 @@ def predict(
         str | None,
         option("In time: answer at these times, as 0.1,1,10 or log:FIRST:LAST:COUNT.", "LIST"),
     ] = None,
-    plot: Annotated[Path | None, option("In time: save a figure of the outputs.", "FILE")] = None,
+    plot: Annotated[
+        Path | None, option("Save a figure of the power maps, or of the outputs in time.", "FILE")
+    ] = None,
     encoding: Annotated[
         str | None, option("The CSV file's encoding, such as cp1251.", "NAME")
     ] = None,
@@ -62,10 +65,13 @@ def predict(
     from rbcli.pipeline import predict as predicting
     from rbcli.report import answers as views
     from rbcli.report.histories import save_figure
+    from rbcli.report.power_maps import hottest_batch
+    from rbcli.workspace.power_files import power_paths
     from rbcli.workspace.request import Files, read_request
 
     with reporting(json) as reporter:
         files = Files(bundle, params, data, modal, history, out, fields, save_modal, plot)
+        files.powers = power_paths(powers)
         files.check()
         loaded = predicting.open_model(bundle, store, model, method, reporter)
         tables = TableOptions(encoding, decimal, o.columns(column), hold, interval)
@@ -79,7 +85,7 @@ def predict(
         answers = predicting.answer(loaded, request, method, tol, bool(fields), reporter)
         written = predicting.save(loaded, request, answers, files, reporter)
         if plot:
-            written.append(save_figure(answers[0], plot))
+            written.append(save_figure(hottest_batch(answers), plot))
     if json:
         print('{"results": [', end="")
         for index, record in enumerate(views.records(answers, request.extras)):

@@ -34,6 +34,7 @@ def optimize(
         list[str] | None, option('A constraint such as "T <= 350"; repeat for each.', "INEQUALITY")
     ] = None,
     held: Held = None,
+    powers: o.Powers = None,
     starts: Starts = 8,
     seed: Seed = 0,
     figure: Figure = None,
@@ -46,7 +47,7 @@ def optimize(
     goal = minimize or maximize or ""
     with reporting(json) as reporter:
         best = study(
-            _open(bundle, store, figure, reporter),
+            _open(bundle, store, figure, powers, reporter),
             minimize=minimize,
             maximize=maximize,
             subject_to=subject_to or (),
@@ -67,6 +68,7 @@ def calibrate(
         option("The measurements' standard deviation, or OUTPUT=SIGMA for each.", "SIGMA"),
     ] = None,
     held: Held = None,
+    powers: o.Powers = None,
     history: o.History = None,
     hold: o.Hold = False,
     interval: o.Interval = None,
@@ -86,7 +88,7 @@ def calibrate(
     from rbcli.workspace.request import read_measurements
 
     with reporting(json) as reporter:
-        model = _open(bundle, store, figure, reporter)
+        model = _open(bundle, store, figure, powers, reporter)
         tables = TableOptions(encoding, decimal, o.columns(column), hold, interval)
         readings, inputs = read_measurements(model, measured, history, tables, reporter)
         result = study(
@@ -114,6 +116,7 @@ def sensitivity(
         ),
     ] = None,
     held: Held = None,
+    powers: o.Powers = None,
     samples: Annotated[int | None, option("Each takes a query a parameter, and two.", "N")] = None,
     seed: Seed = 0,
     figure: Figure = None,
@@ -125,7 +128,7 @@ def sensitivity(
 
     with reporting(json) as reporter:
         result = study(
-            _open(bundle, store, figure, reporter),
+            _open(bundle, store, figure, powers, reporter),
             distributions=_pairs("--distribution", distribution or []),
             fixed=o.assignments(held),
             samples=samples,
@@ -140,6 +143,7 @@ def serve(
     port: Annotated[int, option("By default 4242; 0 takes a free one.", "P")] = 4242,
     host: Annotated[str, option("Listen here, not on loopback alone.", "ADDRESS")] = "127.0.0.1",
     held: Held = None,
+    powers: o.Powers = None,
     store: o.Store = None,
     json: o.Json = False,
 ) -> None:
@@ -147,7 +151,7 @@ def serve(
     with reporting(json) as reporter:
         from rbcli.serve.server import serve as run
 
-        model = _open(bundle, store, None, reporter)
+        model = _open(bundle, store, None, powers, reporter)
 
         def ready(url: str) -> None:
             words = printable(f"Serving {model.name} at {url} until Ctrl+C.")
@@ -158,12 +162,22 @@ def serve(
 
 
 def _open(
-    bundle: Path | None, store: Path | None, figure: Path | None, reporter: Reporter
+    bundle: Path | None,
+    store: Path | None,
+    figure: Path | None,
+    powers: list[str] | None,
+    reporter: Reporter,
 ) -> "Model":
+    """Open the model, with its power maps held at the watts in the files of `powers`."""
+    from rbcli.files.logs import TableOptions
     from rbcli.pipeline.predict import open_model
+    from rbcli.workspace.power_files import power_paths, read_power_files
 
     check_figure_path("--figure", figure)
-    return open_model(bundle, store, None, "galerkin", reporter)
+    model = open_model(bundle, store, None, "galerkin", reporter)
+    maps, paths = model._expansion.power_maps, power_paths(powers)
+    files = read_power_files(maps, paths, TableOptions(), False, reporter.notice)
+    return model.with_powers({name: file.watts for name, file in files.items()})
 
 
 def _pairs(flag: str, texts: list[str]) -> dict[str, str]:

@@ -3,15 +3,18 @@
 from copy import copy
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from rbcli.arrays import Array, Indices
 from rbcli.convergence.level import Level
 from rbcli.convergence.outlines import Outlines
 from rbcli.online.map_results import hottest_name
+from rbcli.parameters.power_maps import PowerMap, tile_ranges
 from rbcli.problem.model import Problem
 from rbcli.problem.outputs import OutputKind, OutputSpec
 
 _ROUNDS = 12  # of halving the cells that are too large for their tiles
+_OWN_SHARE, _NEIGHBOURS_SHARE, _NEIGHBOURS = 0.25, 0.5, 8
 
 
 def with_hottest_places(problem: Problem) -> Problem:
@@ -40,6 +43,21 @@ def resolve_tiles(outlines: Outlines) -> None:
         if is_full or not len(cells := coarse_cells(outlines.level)):
             break
         outlines.refine(cells)
+
+
+def tile_floors(maps: list[PowerMap], changes: Array) -> Array:
+    """Return the floors of the tiles' errors, from the richer space's `changes` (..., tiles).
+
+    The neighbours count too, since a tile's own change may happen to vanish.
+    """
+    sizes = np.abs(changes)
+    floors = _OWN_SHARE * sizes
+    for power_map, tiles in zip(maps, tile_ranges(maps), strict=True):
+        centres = power_map.rectangles.reshape(-1, 2, 2).mean(axis=1)
+        count = min(_NEIGHBOURS, power_map.size - 1)
+        for others in KDTree(centres).query(centres, [*range(1, count + 2)])[1].T[1:]:
+            floors[..., tiles] += _NEIGHBOURS_SHARE / count * sizes[..., tiles.start + others]
+    return floors
 
 
 def tile_means(level: Level, u: Array) -> Array:

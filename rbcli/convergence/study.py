@@ -13,6 +13,7 @@ from rbcli.convergence.comparison import SAFETY, Cause, Comparison, Readings
 from rbcli.convergence.fit import fit
 from rbcli.convergence.infinite import infinite_outputs
 from rbcli.convergence.loads import Superposition, superposition
+from rbcli.convergence.power_maps import tile_floors
 from rbcli.convergence.singular import SLOW, Tail, hidden_peak, tails
 from rbcli.convergence.sites import leading_sites
 from rbcli.convergence.stable_samples import StableSamples
@@ -20,9 +21,10 @@ from rbcli.evaluation.sizes import output_sizes
 from rbcli.mesh.positions import place
 from rbcli.online.error_regression import unit_sites
 from rbcli.online.mesh_error import MeshErrors, SampledError
-from rbcli.online.tile_mesh_error import FLOOR_SHARE, TILE_MEANS, errors_at_samples
+from rbcli.online.tile_mesh_error import errors_at_samples
 from rbcli.outputs.formula import propagate
 from rbcli.outputs.output import extreme, signed_sizes
+from rbcli.outputs.tiles import TILE_MEANS
 from rbcli.parameters.variables import Columns, Variable, plausible, row_count, stream, take
 from rbcli.problem.outputs import OutputSpec
 from rbcli.progress import Advance
@@ -246,7 +248,8 @@ def _of_tiles(
 ) -> SampledError:
     """Return the errors of the tiles' means, as online/tile_mesh_error.py reads them."""
     error = _sampled_error(comparison, readings, 1)
-    error.floor = FLOOR_SHARE * np.abs(np.tensordot(loads.mixing, error.floor, 1))
+    changes = np.tensordot(loads.mixing, error.floor, 1)
+    error.floor = tile_floors(comparison.base.problem.power_maps, changes)
     errors = errors_at_samples(error, loads.amounts(loads.typical)[:_FITTED], loads.mixing)
     if errors.any():
         error.regression = fit(loads.others, samples, errors[:: 1 + len(errors) // (5 * _FITTED)])

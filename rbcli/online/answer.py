@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -10,7 +10,11 @@ from rbcli.arrays import AnyArray, Array, Indices, Mask
 from rbcli.errors import InputError
 from rbcli.fem.pullback import move
 from rbcli.online.bundle import Bundle
+from rbcli.online.map_results import MapResults, hottest_name
 from rbcli.online.mesh_error import Causes
+from rbcli.online.tile_mesh_error import tile_mesh_errors
+from rbcli.outputs.record import OutputRecord
+from rbcli.parameters.power_maps import POWERS, by_map
 from rbcli.parameters.variables import Columns, take
 from rbcli.system.stability import SAMPLED_AMPLIFICATION
 
@@ -51,6 +55,7 @@ class Answer:
     failures: AnyArray | None = field(default=None, kw_only=True)
     amplification: Array | None = field(default=None, kw_only=True)
     gradients: dict[str, Columns] | None = field(default=None, kw_only=True)
+    _maps: MapResults | None = field(default=None, repr=False, kw_only=True)
     _has_new_data: bool = field(default=False, repr=False, kw_only=True)
 
     def __len__(self) -> int:
@@ -66,6 +71,7 @@ class Answer:
         self.error_bound, self.relative_error_bound = np.full((2, len(self)), np.inf)
         self.certified, self.proved = np.zeros((2, len(self)), bool)
         self.output_bounds = {n: np.full(own.shape, np.inf) for n, own in self.outputs.items()}
+        self._maps = self._maps and self._maps.without_bounds()
         self.eim_share = self.output_estimates = None
         self.error_estimate = self.relative_error_estimate = None
         self.notices.append("No bound was asked for, so the answers are not certified.")
@@ -83,7 +89,7 @@ class Answer:
             return None
         if any(variable.name not in self.parameters for variable in estimate.variables):
             return None
-        errors = estimate.at(self._bundle.model.functionals.outputs, self.parameters, self.outputs)
+        errors = estimate.at(self._bundle.model.functionals.outputs, self._values, self.outputs)
         if self.amplification is None:
             return errors
         # Towards runaway, feedback multiplies both the solution and its relative error.
@@ -97,6 +103,51 @@ class Answer:
         if estimate is None or errors is None:
             return None
         return estimate.causes(self._bundle.model.functionals.outputs, errors)
+
+    @property
+    def _values(self) -> Columns:
+        """A steady answer's parameters, with the watts of any power maps."""
+        return self.parameters | ({POWERS: self._maps.watts} if self._maps else {})
+
+    @property
+    def powers(self) -> Columns:
+        """For each power map, the watts of each query, and in time of each row."""
+        return self._by_map(self._maps.watts) if self._maps else {}
+
+    @property
+    def tile_means(self) -> Columns:
+        """For each power map, the mean of u over each tile, in the shape of its `powers`."""
+        return self._by_map(self._maps.means) if self._maps else {}
+
+    @property
+    def tile_bounds(self) -> Columns:
+        """The bound of each of the `tile_means`."""
+        return self._by_map(self._maps.bounds) if self._maps else {}
+
+    @cached_property
+    def tile_mesh_errors(self) -> Columns | None:
+        """An estimate of the mesh's error in each of the `tile_means`, as in `mesh_errors`."""
+        estimate = self._bundle.mesh_errors() if self._maps else None
+        return self._by_map(tile_mesh_errors(estimate, self._values)) if estimate else None
+
+    @cached_property
+    def hottest(self) -> dict[str, dict[str, Any]]:
+        """For each power map, the hottest node of its face or region.
+
+        The keys are "value", "bound", "mesh_error", "point", and "tile" for the name of its tile.
+        """
+        places = self._maps.hottest if self._maps else {}
+        peaks = {hottest_name(name): place["value"] for name, place in places.items()}
+        errors = self._mesh_errors_of(peaks) if peaks else {}
+        return {n: own | {"mesh_error": errors.get(hottest_name(n))} for n, own in places.items()}
+
+    def _mesh_errors_of(self, peaks: Columns) -> Columns:
+        """The mesh's errors of the maps' hottest places, if they have been measured."""
+        estimate, records = self._bundle.mesh_errors(), [OutputRecord(name) for name in peaks]
+        return estimate.at(records, self._values, peaks) if estimate else {}
+
+    def _by_map(self, values: Array) -> Columns:
+        return by_map(self._bundle.model.expansion.power_maps, values)
 
     def fields(self, rows: slice | int = slice(None)) -> Array:
         """u at the nodes, (queries, nodes), or (queries, nodes, components) if it has several."""

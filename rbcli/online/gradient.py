@@ -78,8 +78,9 @@ class Differentiator:
 
     @cached_property
     def _runner(self) -> Runner | None:
-        """The compiled adjoint, or None unless the kernel also answers the queries."""
-        if not (kernel := self._solver.kernel).runner(Method.GALERKIN):
+        """The compiled adjoint, or None unless the kernel answers from the parameters alone."""
+        kernel = self._solver.kernel
+        if self._model.expansion.power_maps or not kernel.runner(Method.GALERKIN):
             return None
         assert isinstance(kernel.path, VectorPath)
         return Runner(_program(self._model), kernel.path)
@@ -100,7 +101,7 @@ class Differentiator:
     def _in_numpy(self, answer: Answer) -> Array:
         model, inside, parts = self._model, self._inside(answer), []
         for rows in batches(len(answer), model.batch_size):
-            values = take(answer.parameters, rows)
+            values = take(answer._values, rows)
             weights = model.expansion.weights(values, len(inside[rows]), inside[rows])
             state = State(weights, model.system.rhs(weights), answer.coefficients[rows])
             gradients = derivatives(model, state, take(answer.outputs, rows))

@@ -1,11 +1,13 @@
 """The temperatures on the power maps: each tile's mean, and each map's hottest place."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from rbcli.arrays import AnyArray, Array, Indices
+from rbcli.arrays import AnyArray, Array, Indices, Mask
+from rbcli.bounds.certificate import Certificate
+from rbcli.bounds.state import State
 from rbcli.online.bundle import Bundle
 from rbcli.outputs.output import ROUNDING
 from rbcli.outputs.tiles import TileReadings
@@ -38,6 +40,38 @@ class MapResults:
     errors: Array
     sharper: Array | None = None
     initial: Array | None = None
+
+    @classmethod
+    def empty(cls, bundle: Bundle, count: int, times: int) -> "MapResults":
+        """Make room for `count` queries in time. A row that is never kept has no values."""
+        system, tiles = bundle.model.system, bundle.model.expansion.tile_count
+        widths = [tiles], [len(system.lifting)], [system.size], [], [], [tiles]
+        watts, liftings, coefficients, offsets, errors, sharper = (
+            np.full((count, times, *width), np.nan) for width in widths
+        )
+        return cls(bundle, watts, liftings, coefficients, offsets, errors, sharper)
+
+    def of_query(self, row: int) -> "MapResults":
+        """A view of one query in time, through which its rows are kept."""
+        arrays = self.watts, self.liftings, self.coefficients, self.offsets, self.errors
+        return MapResults(self.bundle, *(own[row] for own in arrays), np.asarray(self.sharper)[row])
+
+    def keep(
+        self, rows: slice, state: State, certificate: Certificate, sharper: Array | None
+    ) -> None:
+        weights, tiles = state.weights, self._tiles
+        self.watts[rows], self.offsets[rows] = weights.load[:, -len(tiles.norms) :], weights.offset
+        self.liftings[rows], self.coefficients[rows] = weights.dirichlet, state.coefficients
+        self.errors[rows] = certificate.bound
+        if sharper is not None and self.sharper is not None:
+            self.sharper[rows] = sharper + certificate.storage[:, None] * tiles.norms
+
+    def withdraw(self, queries: Mask) -> None:
+        """Take away the bounds of queries in time that are not certified."""
+        self.errors[queries] = np.asarray(self.sharper)[queries] = np.inf
+
+    def without_bounds(self) -> "MapResults":
+        return replace(self, errors=np.full(self.errors.shape, np.inf), sharper=None)
 
     @property
     def _tiles(self) -> TileReadings:

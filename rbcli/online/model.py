@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Mapping
+from copy import copy
 from dataclasses import replace
 from functools import cached_property, partial
 from pathlib import Path
@@ -18,16 +19,18 @@ from rbcli.online.bundle import Bundle
 from rbcli.online.cautions import cautions
 from rbcli.online.gradient import Differentiator
 from rbcli.online.linear import LinearModel
+from rbcli.online.map_results import MapResults
 from rbcli.online.new_data import DataInput, NewData
 from rbcli.online.solver import QuerySolver
 from rbcli.online.state_space import StateSpace, state_space
 from rbcli.online.steady_states import SteadyStates, examine
 from rbcli.parameters import queries
+from rbcli.parameters.power_maps import by_map, checked_powers
 from rbcli.parameters.time_interval import refuse_in_time
 from rbcli.parameters.variables import Columns
 from rbcli.progress import SILENT, Reporter
 from rbcli.store.artifact import Artifact
-from rbcli.system.inputs import Input, ModalInput
+from rbcli.system.inputs import Input, ModalInput, PowerInput
 
 
 def open_bundle(path: str | os.PathLike[str]) -> Artifact:
@@ -73,6 +76,7 @@ class Model:
     """A reduced model that answers queries.
 
     `parameters` and `data_variables` map names to ranges, and `size` is the trunk's N.
+    `power_maps` holds each power map by its name, with its tiles' rectangles, names and range.
     """
 
     def __init__(self, bundle: Bundle, origin: tuple[Path, str] | None = None) -> None:
@@ -85,10 +89,12 @@ class Model:
         self.is_transient = self._expansion.interval is not None
         self.data_variables = {v.name: (v.low, v.high) for v in data}
         self.outputs = [output.name for output in bundle.model.functionals.outputs]
+        self.power_maps = {power_map.name: power_map for power_map in self._expansion.power_maps}
+        self._held_powers: Mapping[str, Any] | None = None
         self._solver = QuerySolver(bundle)
         # New data, terms in u and format 1 need checks that a single query's short way lacks.
         self._is_plain = (
-            not (bundle.family or bundle.model.nonlinear)
+            not (bundle.family or bundle.model.nonlinear or self.power_maps)
             and bundle.model.estimator.grain is not None
         )
         keep_freed_memory()
@@ -138,6 +144,7 @@ class Model:
         reporter: Reporter = SILENT,
         gradient: bool = False,
         bounds: bool = True,
+        powers: Mapping[str, Any] | None = None,
     ) -> Answer:
         """Answer queries. Each parameter or data variable is a number, or an array of them.
 
@@ -148,6 +155,10 @@ class Model:
         In Case II, `data` replaces formulas, by key, with expressions or nodal values; or `modal`
         gives modal coordinates, as in `Answer.modal`, and the bounds are then for the data that
         those stand for.
+
+        `powers` gives each power map its watts, by the map's name: (tiles along y, tiles along x),
+        or one value for each block of a floorplan. A further first axis counts the queries, or
+        the rows of `history`.
 
         With [time], `history` has the column "time" and one for each parameter that changes. With
         `hold`, a row's values hold until the next row. `end` and `step` replace the problem file's,
@@ -168,18 +179,26 @@ class Model:
                     f"{name}: that is for steady problems.", "Leave it out with [time]."
                 )
             asked = {"times": times, "strict": strict, "extremes": extremes, "reporter": reporter}
+            asked["watts"] = self._watts(powers, extrapolate)
             in_time = transient.predict(
                 self._bundle, parameters, history, end, step, extrapolate, hold, **asked
             )
             return in_time if bounds else in_time._without_bounds()
-        is_plain = self._is_plain and not (data or strict) and modal is None
+        is_plain = self._is_plain and not (data or strict) and modal is None and powers is None
         answer = self._solver.kernel.one(parameters, options) if is_plain else None
         if answer is None:
-            answer = self._solve(*self._queries(parameters, data, modal, extrapolate), options)
+            answer = self._solve(
+                *self._queries(parameters, data, modal, powers, extrapolate), options
+            )
             answer._has_new_data = bool(data) or modal is not None
         if differentiator:
             galerkin = partial(
-                self.predict, method="galerkin", data=data, modal=modal, extrapolate=True
+                self.predict,
+                method="galerkin",
+                data=data,
+                modal=modal,
+                powers=powers,
+                extrapolate=True,
             )
             is_galerkin = not (strict or (options.network and self._bundle.branch))
             answer.gradients = differentiator(answer, galerkin, is_galerkin, extrapolate)
@@ -194,6 +213,7 @@ class Model:
         modal: Any = None,
         extrapolate: bool = False,
         strict: bool = False,
+        powers: Mapping[str, Any] | None = None,
     ) -> Answer:
         """Return the outputs and bounds of trunk `coefficients` (queries, N) from anywhere.
 
@@ -208,7 +228,9 @@ class Model:
                 f"coefficients has {own.shape[1]} numbers a query.",
                 f"Give {self.size}, one for each trunk vector.",
             )
-        columns, inside, given = self._queries(values, data, modal, extrapolate, coefficients=own)
+        columns, inside, given = self._queries(
+            values, data, modal, powers, extrapolate, coefficients=own
+        )
         given.coefficients = np.array(np.broadcast_to(own, (len(inside), self.size)))
         answer = self._solve(columns, inside, given, self._options("galerkin", None, strict))
         answer._has_new_data = bool(data) or modal is not None
@@ -221,6 +243,7 @@ class Model:
         data: Mapping[str, Any] | None = None,
         modal: Any = None,
         extrapolate: bool = False,
+        powers: Mapping[str, Any] | None = None,
     ) -> tuple[Array, Array]:
         """Return the reduced matrices A (queries, N, N) and loads F (queries, N).
 
@@ -233,7 +256,7 @@ class Model:
                 f"{self.name} has no linear system: {self._expansion.nonlinear[0]} depends on u.",
                 "certify still bounds any coefficients, and predict gives Galerkin's.",
             )
-        return self._solver.systems(*self._queries(values, data, modal, extrapolate))
+        return self._solver.systems(*self._queries(values, data, modal, powers, extrapolate))
 
     def _named(self, parameters: Mapping[str, Any]) -> dict[str, Any]:
         if not hasattr(parameters, "keys"):
@@ -243,12 +266,18 @@ class Model:
         return parameters if isinstance(parameters, dict) else dict(parameters)
 
     def _queries(
-        self, parameters: Mapping[str, Any], data: Any, modal: Any, extrapolate: bool, **more: Array
+        self,
+        parameters: Mapping[str, Any],
+        data: Any,
+        modal: Any,
+        powers: Any,
+        extrapolate: bool,
+        **more: Array,
     ) -> tuple[Columns, Mask, Input]:
         """Check steady queries. Return their values, which are in range, and their input."""
         values = queries.columns(self._named(parameters), self._variables)
         queries.require(self._expansion.parameters, values)
-        given = self._input(values, data, modal)
+        given = self._input(values, data, modal, self._watts(powers, extrapolate))
         arrays = values | given.arrays | more
         values, _, inside = queries.spread(self._expansion.parameters, values, arrays, extrapolate)
         return values, inside, given
@@ -261,7 +290,13 @@ class Model:
             estimates, notices = _estimates(solved.result, states), notices + states.notices
         notices += cautions(self._bundle, values, solved.result, options.bounds)
         result = solved.result
-        certified = result.bound < np.inf
+        certified, maps = result.bound < np.inf, None
+        if self.power_maps:
+            watts = np.broadcast_to(
+                given.arrays["powers"], (len(inside), self._expansion.tile_count)
+            )
+            solution = solved.liftings, result.coefficients, solved.offsets
+            maps = MapResults(self._bundle, watts, *solution, result.bound)
         return Answer(
             solved.values,
             result.outputs.values,
@@ -280,15 +315,35 @@ class Model:
             solved.offsets,
             solved.liftings,
             self._bundle,
+            _maps=maps,
             **estimates,
         )
 
-    def _input(self, values: Columns, data: Any, modal: Any) -> Input:
+    def _input(self, values: Columns, data: Any, modal: Any, watts: Array | None) -> Input:
         if modal is not None:
             return self._modal_input(modal, values, data)
         if data or self._bundle.family:
             return DataInput(self._new_data, data or {}, values)
-        return Input()
+        return Input() if watts is None else PowerInput(self._expansion, watts)
+
+    def _watts(self, powers: Any, extrapolate: bool) -> Array | None:
+        """Check the `powers`, and return them as (rows, all tiles), or None without a power map."""
+        powers = self._held_powers if powers is None else powers
+        watts = checked_powers(self._expansion.power_maps, powers, extrapolate)
+        return watts if self.power_maps else None
+
+    def with_powers(self, powers: Mapping[str, Any] | None) -> "Model":
+        """Return this model with one set of watts for the queries that give no `powers`."""
+        if (watts := self._watts(powers, False)) is None or powers is None:
+            return self
+        if len(watts) != 1:
+            raise InputError(
+                f"There are {len(watts):,} sets of powers, and only one can be held.",
+                "Give one, such as their mean or the worst of them.",
+            )
+        model = copy(self)
+        model._held_powers = by_map(self._expansion.power_maps, watts)
+        return model
 
     def state_space(self, parameters: Mapping[str, Any]) -> StateSpace:
         """A, B, C and D of a model in time, at one value of each parameter that is no input."""
@@ -342,6 +397,7 @@ class Model:
             method == "network" if method else self._bundle.prefers_network,
             tol or (None if method else self._bundle.refine_to),
             strict,
+            insists_on_network=method == "network",
         )
 
     def _modal_input(self, modal: Any, values: Columns, data: Any) -> ModalInput:

@@ -13,9 +13,11 @@ from rbcli.bounds.state import State
 from rbcli.expressions.tree import Expr
 from rbcli.online import readings
 from rbcli.online.bundle import Bundle
+from rbcli.online.map_results import MapResults
 from rbcli.online.modes import modes_of as modes_of
 from rbcli.online.schemes import scheme_of
 from rbcli.outputs.output import Outputs, Rate
+from rbcli.outputs.tiles import TILE_MEANS
 from rbcli.parameters.variables import Columns
 from rbcli.system.expansion import Weights
 from rbcli.system.history import History
@@ -76,11 +78,16 @@ class Simulation:
                 state = State(replace(weights, dirichlet=u[:, :liftings]), u, u[:, liftings:])
                 yield Rows(rows, index, state, solution)
 
-    def read(self, rows: Rows) -> tuple[Outputs, Columns]:
-        """Return the outputs of the latest rows, and their errors from the integration."""
+    def read(self, rows: Rows, maps: MapResults | None = None) -> tuple[Outputs, Columns]:
+        """Return the outputs of the latest rows, and their errors from the integration.
+
+        The rows are also kept in `maps`, the results of this query's power maps.
+        """
         state, solution = rows.state, rows.solution
         bounds = self.estimator.at(rows.index, state)
         certificate = certificate_of(bounds.error, self.model.estimator.storage(state)[0])
+        if maps:
+            maps.keep(rows.rows, state, certificate, bounds.outputs.get(TILE_MEANS))
         rate = Rate(self._mass, solution.rate, bounds.rate_error)
         outputs = readings.read(self.model, state, certificate, rate, bounds.outputs)
         if solution.error is not None:
@@ -95,14 +102,18 @@ class Simulation:
         solution, weights = self._solution(steps, index, times, times == steps.times[index])
         return self._values(weights, solution.u, solution.rate)
 
+    def initial_field(self, rise: Expr) -> Array:
+        """Return the initial field `rise` at the nodes, (1, nodes)."""
+        weights = self.model.expansion.weights(self.schedule.values_at(np.zeros(1)), 1)
+        return readings.initial_field(self.bundle, rise, weights)
+
     def initial_outputs(self, rise: Expr | None) -> Outputs:
         """Return the outputs at time 0 of the initial field `rise`, or of a field of zeros."""
         weights = self.model.expansion.weights(self.schedule.values_at(np.zeros(1)), 1)
         if rise is None:
             width = len(self.model.system.lifting) + self.model.system.size
             return readings.read_exact(self.model, weights, np.zeros((1, width)))
-        start = readings.initial_field(self.bundle, rise, weights)
-        return readings.read_nodal(self.bundle, start, np.ones((1, 1)), weights)
+        return readings.read_nodal(self.bundle, self.initial_field(rise), np.ones((1, 1)), weights)
 
     def _solution(
         self, steps: Steps, index: Indices, times: Array, after: Array | bool

@@ -1,18 +1,16 @@
 """The estimate of the mesh's error in the mean of each tile of the power maps.
 
 At each sample, `converge` has the tiles' means for every load, on the mesh and in each other way
-that it solves. A query's differences follow by superposition. The floor sums each load's own
-difference without its sign, so it remains where the errors of neighbouring tiles cancel.
+that it solves. A query's differences follow by superposition. The floor sums what each load
+contributes without its sign, so it remains where the errors of neighbouring tiles cancel.
 """
 
 import numpy as np
 
 from rbcli.arrays import Array
 from rbcli.online.mesh_error import MeshErrors, SampledError
+from rbcli.outputs.tiles import TILE_MEANS
 from rbcli.parameters.variables import Columns, batches, row_count, take
-
-TILE_MEANS = "means of the tiles"  # their name in `MeshErrors.sampled`, which no output can have
-FLOOR_SHARE = 0.25
 
 
 def errors_at_samples(error: SampledError, amounts: Array, mixing: Array) -> Array:

@@ -1,6 +1,6 @@
 """Answers over time."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -16,10 +16,14 @@ from rbcli.online.answer import Answer
 from rbcli.online.bundle import Bundle
 from rbcli.online.extremes import Extremes
 from rbcli.online.fixed_step import missed_pulses
+from rbcli.online.map_results import MapResults
 from rbcli.online.mesh_error import nearby
 from rbcli.online.simulation import Simulation
 from rbcli.outputs.output import Outputs
+from rbcli.outputs.record import OutputRecord
+from rbcli.outputs.tiles import TILE_MEANS
 from rbcli.parameters import queries
+from rbcli.parameters.power_maps import POWERS
 from rbcli.parameters.variables import Columns, batches, describe, take
 from rbcli.progress import SILENT, Advance, Reporter
 from rbcli.system.history import History
@@ -32,16 +36,24 @@ _NUMBERS_A_ROW, _NUMBERS_AN_OUTPUT = 4, 10
 
 @dataclass
 class Run:
-    """What the queries of one call share: the history, the times of the rows, and the end."""
+    """What the queries of one call share: the history, the times of the rows, and the end.
+
+    `watts` (queries, tiles) are those of the power maps, if they have no history.
+    """
 
     history: History
     times: Array
     end: float
     strict: bool = False
+    watts: Array | None = None
 
     def simulation(self, bundle: Bundle, values: Columns, row: int) -> Simulation:
-        own = take(values, [row])
-        return Simulation(bundle, own, self.history, self.times, self.end, self.strict)
+        own, history = take(values, [row]), self.history
+        if self.watts is not None:
+            history = history if history.columns else History(np.zeros(1), hold=True)
+            constant = np.broadcast_to(self.watts[row], (len(history.times), self.watts.shape[1]))
+            history = replace(history, columns=history.columns | {POWERS: constant})
+        return Simulation(bundle, own, history, self.times, self.end, self.strict)
 
 
 @dataclass(repr=False)
@@ -112,14 +124,45 @@ class TransientAnswer(Answer):
     @cached_property
     def mesh_errors(self) -> Columns | None:
         """An estimate of each output's error from the mesh, (queries, times), after `converge`."""
+        records = self._bundle.model.functionals.outputs
+        return self._against_richer(records, self.outputs, lambda richer: richer.outputs)
+
+    @cached_property
+    def tile_mesh_errors(self) -> Columns | None:
+        if not self._maps:
+            return None
+
+        def series(answer: Answer) -> Columns:  # Each tile counts as a query of its own.
+            assert answer._maps
+            return {TILE_MEANS: answer._maps.means.swapaxes(1, 2).reshape(-1, len(self._run.times))}
+
+        errors = self._against_richer([OutputRecord(TILE_MEANS)], series(self), series)
+        shape = len(self), -1, len(self._run.times)
+        return errors and self._by_map(errors[TILE_MEANS].reshape(shape).swapaxes(1, 2))
+
+    def _mesh_errors_of(self, peaks: Columns) -> Columns:
+        records = [OutputRecord(name) for name in peaks]
+        return self._against_richer(records, peaks, lambda richer: richer.outputs) or {}
+
+    @cached_property
+    def _richer(self) -> Answer | None:
+        """The same queries, answered by the model of the richer space."""
         estimate = self._bundle.mesh_errors()
         if estimate is None or estimate.richer is None:
             return None
         other, run = replace(self._bundle, model=estimate.richer), replace(self._run, strict=False)
-        richer = _answer(other, self.parameters, len(self), run, has_nodes=False)
-        for name, column in richer.outputs.items() if not run.times[0] else ():
-            column[:, 0] = self.outputs[name][:, 0]  # time 0 takes the next row's estimate
-        return estimate.over_time(other.model.functionals.outputs, self.outputs, richer.outputs)
+        return _answer(other, self.parameters, len(self), run, has_nodes=False)
+
+    def _against_richer(
+        self, records: list[OutputRecord], own: Columns, read: Callable[[Answer], Columns]
+    ) -> Columns | None:
+        """Estimate the mesh's errors of `own` values, which `read` takes from the richer answer."""
+        if not (estimate := self._bundle.mesh_errors()) or self._richer is None:
+            return None
+        richer = read(self._richer)
+        for name in own if not self._run.times[0] else ():
+            richer[name][:, 0] = own[name][:, 0]  # time 0 takes the next row's estimate
+        return estimate.over_time(records, own, richer)
 
 
 def predict(
@@ -130,6 +173,7 @@ def predict(
     step: float | None,
     extrapolate: bool,
     hold: bool = False,
+    watts: Array | None = None,
     **options: Any,
 ) -> TransientAnswer:
     """Check a caller's parameters and history. The `options` are those of `predict_in_time`."""
@@ -142,8 +186,17 @@ def predict(
         raise InputError(f"{name} has both a value and a history.", "Give it in one place.")
     fixed = [p for p in expansion.own_parameters if p.name not in history.columns]
     queries.require(fixed, values)
-    values, count, _ = queries.spread(fixed, values, values, extrapolate)
-    return predict_in_time(bundle, values, count, history, end, step, **options)
+    if watts is not None and len(watts) != 1 and table is not None:
+        if len(watts) != len(history.times):
+            raise InputError(
+                f"The history has {len(history.times)} times and {len(watts)} sets of powers.",
+                "Give one set for each time, or a single one that holds throughout.",
+            )
+        history, watts = replace(history, columns=history.columns | {POWERS: watts}), None
+    arrays = values | ({} if watts is None else {"powers": watts})
+    values, count, _ = queries.spread(fixed, values, arrays, extrapolate)
+    watts = None if watts is None else np.broadcast_to(watts, (count, watts.shape[1]))
+    return predict_in_time(bundle, values, count, history, end, step, watts=watts, **options)
 
 
 def predict_in_time(
@@ -158,6 +211,7 @@ def predict_in_time(
     strict: bool = False,
     extremes: bool = False,
     reporter: Reporter = SILENT,
+    watts: Array | None = None,
 ) -> TransientAnswer:
     """Answer `count` checked queries. `end` and `step` replace those of the problem file.
 
@@ -170,12 +224,12 @@ def predict_in_time(
             "times: this model was built by an earlier rbdo, and answers only at equal steps.",
             "Give --step, or build the model again with `rbdo greedy`.",
         )
-    times, end, notices = interval.rows(
-        times, end, step, _NUMBERS_A_ROW + _NUMBERS_AN_OUTPUT * series
-    )
+    numbers = _NUMBERS_A_ROW + _NUMBERS_AN_OUTPUT * (series + count * expansion.tile_count)
+    numbers += 3 * count * bundle.model.system.size * bool(expansion.power_maps)
+    times, end, notices = interval.rows(times, end, step, numbers)
     history.check_covers(end)
     with reporter.task("integration in time", count) as advance:
-        run = Run(history, times, end, strict)
+        run = Run(history, times, end, strict, watts)
         answer = _answer(bundle, values, count, run, extremes=extremes, advance=advance)
     answer.notices += bundle.notices
     if not interval.is_continuous:
@@ -211,6 +265,8 @@ def _answer(
     )
     (summed, sizes), status = np.zeros((2, count)), np.zeros(count, int)
     last, notices, searches = np.full((count, liftings + model.system.size), np.nan), [], []
+    maps = MapResults.empty(bundle, *shape) if model.expansion.power_maps else None
+    starts: list[Array] = []
 
     def keep(row: int, rows: slice, read: Outputs) -> None:
         for name in names:
@@ -227,7 +283,7 @@ def _answer(
 
         try:
             for chunk in simulation.rows(passed):
-                read, errors = simulation.read(chunk)
+                read, errors = simulation.read(chunk, maps and maps.of_query(row))
                 keep(row, chunk.rows, read)
                 for name, error in errors.items():
                     step_errors[name][row, chunk.rows] = error
@@ -236,6 +292,7 @@ def _answer(
             notices.append(f"At {describe(values, row)}: {stop}" if values else str(stop))
         if rise and not run.times[0]:
             keep(row, slice(1), simulation.initial_outputs(rise))
+            starts += [simulation.initial_field(rise)] if maps else []
         if search:
             search.include(run.times, {name: outputs[name][row] for name in names})
             if run.times[0] and simulation.schedule.interval.initial is not None:
@@ -249,6 +306,9 @@ def _answer(
     certified, least = summed < np.inf, sizes - summed
     for column in bounds.values():
         column[~certified] = np.inf
+    if maps:
+        maps.withdraw(~certified)
+        maps.initial = np.vstack(starts) if starts else None
     return TransientAnswer(
         values,
         outputs,
@@ -266,6 +326,7 @@ def _answer(
         last[:, :liftings],
         bundle,
         times=run.times,
+        _maps=maps,
         _run=run,
         _step_errors=step_errors,
         _extremes=Extremes.joined(searches, names) if extremes else None,

@@ -8,6 +8,8 @@ from rbcli.arrays import Array, Indices
 from rbcli.outputs.output import ROUNDING
 from rbcli.store.codec import Lazy
 
+TILE_MEANS = "means of the tiles"  # their name where they stand among outputs, as none can have it
+
 
 @dataclass
 class TileReadings:

@@ -17,7 +17,8 @@ from rbcli.online.answer import Answer
 from rbcli.online.model import Model, load
 from rbcli.online.transient import TransientAnswer
 from rbcli.parameters import queries
-from rbcli.parameters.variables import batches, describe
+from rbcli.parameters.power_maps import POWERS
+from rbcli.parameters.variables import Columns, batches, describe
 from rbcli.progress import SILENT, Reporter
 from rbcli.workspace.request import Extras, Files, Request
 from rbcli.workspace.targets import check_results, inputs_of_bundle, inputs_of_store
@@ -86,7 +87,7 @@ def answer(
             data=queries.rows_of(request.data, rows),
             modal=queries.rows_of(modal, rows).get("modal"),
             extrapolate=request.extrapolate,
-            **request.options,
+            **{"powers": queries.rows_of(request.powers, rows)} | request.options,
         )
         for notice in result.notices:
             if len(result) == count or (notice in model._bundle.notices and not parts):
@@ -115,7 +116,7 @@ class _Column(NamedTuple):
 
 
 def table_parts(
-    answers: list[Answer], extras: Extras, reporter: Reporter = SILENT
+    answers: list[Answer], extras: Extras, reporter: Reporter = SILENT, has_tiles: bool = True
 ) -> Iterator[dict[str, Any]]:
     """Yield the columns of the result table, one batch of rows at a time."""
     start, names = 0, list[str]()
@@ -126,6 +127,8 @@ def table_parts(
             for name, cells in extras.items()
         ]
         columns += _of_each_query(batch)
+        of_maps = power_map_columns(batch, has_tiles).items() if batch.times is None else ()
+        columns += (_Column("result", *item) for item in of_maps)
         start = rows.stop
         for part in _over_time(batch, columns) if isinstance(batch, TransientAnswer) else [columns]:
             names = names or _distinct_names(part, reporter)
@@ -171,14 +174,35 @@ def _of_each_query(part: Answer) -> Iterator[_Column]:
             yield _Column("result", f"d({name})/d({parameter})", cells)
 
 
+def power_map_columns(answer: Answer, has_tiles: bool = True) -> Columns:
+    """Name the cells (queries) or (queries, times) of each map's hottest place and tiles."""
+    columns = Columns()
+    for power_map in answer._bundle.model.expansion.power_maps:
+        name, hottest = power_map.name, answer.hottest[power_map.name]
+        for key in (
+            key for key in ("value", "bound", "mesh_error", "tile") if hottest[key] is not None
+        ):
+            columns[f"{name}_hottest" + f"_{key}" * (key != "value")] = hottest[key]
+        parts = {
+            "": answer.tile_means,
+            "_bound": answer.tile_bounds,
+            "_mesh_error": answer.tile_mesh_errors,
+        }
+        shape = *hottest["value"].shape, power_map.size
+        tables = {end: own[name].reshape(shape) for end, own in parts.items() if own and has_tiles}
+        for (index, tile), end in product(enumerate(power_map.names), tables):
+            columns[f"{name}.{tile}{end}"] = tables[end][..., index]
+    return columns
+
+
 def _over_time(batch: TransientAnswer, columns: list[_Column]) -> Iterator[list[_Column]]:
     """Yield one row for each time of each query, with the query's `columns` repeated."""
-    times = batch.times
+    times, of_maps = batch.times, power_map_columns(batch)
     assert times is not None
     for row, part in product(range(len(batch)), batches(len(times), 100_000)):
         history = batch._history.at(times[part])
         changing = [_Column("time", "time", times[part])]
-        changing += (_Column("parameter", *item) for item in history.items())
+        changing += (_Column("parameter", *item) for item in history.items() if item[0] != POWERS)
         for name, values in batch.outputs.items():
             changing += [
                 _Column("output", name, values[row, part]),
@@ -187,6 +211,7 @@ def _over_time(batch: TransientAnswer, columns: list[_Column]) -> Iterator[list[
         for kind, errors in (("step", batch.step_errors), ("mesh", batch.mesh_errors or {})):
             for name in errors:
                 changing.append(_Column("result", f"{name}_{kind}_error", errors[name][row, part]))
+        changing += (_Column("result", name, own[row, part]) for name, own in of_maps.items())
         count = len(times[part])
         for role, name, cells in columns:
             is_array = isinstance(cells, np.ndarray)

@@ -37,7 +37,7 @@ def full_system(system: AffineSystem, has_modes: bool) -> FullSystem:
         space.boundary_mass,
         blocks,
         system.functionals,
-        system.loads if sampled or system.nonlinear else system.loads[:0],
+        system.loads if sampled or system.nonlinear or system.heated_nodes else system.loads[:0],
         system.dirichlet,
         sampled,
         system.nonlinear.terms,

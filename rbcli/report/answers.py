@@ -8,8 +8,9 @@ from typing import Any
 from rbcli.digits import mesh_error, rounded, upward
 from rbcli.online.answer import Answer
 from rbcli.online.transient import TransientAnswer
-from rbcli.pipeline.predict import ESTIMATES, interpolates, table_parts
+from rbcli.pipeline.predict import ESTIMATES, interpolates, power_map_columns, table_parts
 from rbcli.report.histories import over_time
+from rbcli.report.power_maps import hottest_batch, tile_record, tile_tables
 from rbcli.report.tables import ReportTable, text
 from rbcli.workspace.request import Extras
 
@@ -51,6 +52,7 @@ def records(answers: list[Answer], extras: Extras) -> Iterator[dict[str, Any]]:
                     name: {parameter: column[row] for parameter, column in slopes.items()}
                     for name, slopes in answer.gradients.items()
                 }
+            record |= tile_record(answer, row)
             if extras:
                 record["extras"] = {
                     n: cells[(start + row) % len(cells)] for n, cells in extras.items()
@@ -101,6 +103,11 @@ def _honest(answer: Answer, name: str, row: int) -> list[str]:
 
 
 def tables(answers: list[Answer], extras: Extras, written: list[Path]) -> list[ReportTable]:
+    """Tabulate the power maps where they are hottest, and then the answers."""
+    return tile_tables(hottest_batch(answers)) + _output_tables(answers, extras, written)
+
+
+def _output_tables(answers: list[Answer], extras: Extras, written: list[Path]) -> list[ReportTable]:
     """Tabulate one query's outputs and facts, or the first rows of several queries."""
     count, first = sum(map(len, answers)), answers[0]
     notes = [_standing(answers), _mesh_standing(first), *(f"Wrote {path}." for path in written)]
@@ -108,9 +115,12 @@ def tables(answers: list[Answer], extras: Extras, written: list[Path]) -> list[R
         table = over_time(first)
         table.note = "\n".join([table.note, *notes])
         return [table]
-    columns = next(table_parts(answers, extras))
+    columns = next(table_parts(answers, extras, has_tiles=False))
     for name in ("eim_share", *(f"{name}_estimate" for name in first.output_estimates or ())):
         columns.pop(name, None)
+    for name in power_map_columns(first, has_tiles=False):
+        if count == 1 or name.endswith(("_bound", "_mesh_error")):  # `tile_tables` shows these
+            columns.pop(name, None)
     endings = ["", "_bound", *(["_mesh_error"] if first.mesh_errors else [])]
     of_outputs = {n + end: (n, i) for i, end in [*enumerate(endings)][::-1] for n in first.outputs}
 

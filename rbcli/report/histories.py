@@ -10,6 +10,7 @@ from rbcli.files.figures import write_figure
 from rbcli.online.answer import Answer
 from rbcli.online.transient import TransientAnswer
 from rbcli.parameters.variables import describe
+from rbcli.report.power_maps import maps_figure
 from rbcli.report.tables import ReportTable
 
 _CURVES = 8
@@ -51,6 +52,8 @@ def save_figure(answer: Answer, path: Path) -> Path:
 
     from rbcli.report.surfaces import label
 
+    if answer.hottest:
+        return write_figure(maps_figure(answer), path)
     assert isinstance(answer, TransientAnswer) and answer.times is not None
     inputs = answer._history.at(answer.times)
     count = len(answer.outputs) + len(inputs)

@@ -52,11 +52,16 @@ def optimize(
     fixed: Mapping[str, float] | None = None,
     starts: int = 8,
     seed: int = 0,
+    powers: Mapping[str, Any] | None = None,
 ) -> Optimum:
-    """Search the ranges of the parameters that are not `fixed`, from several `starts`."""
+    """Search the ranges of the parameters that are not `fixed`, from several `starts`.
+
+    `powers` holds each power map at one set of watts.
+    """
     if (minimize is None) == (maximize is None):
         raise InputError("There must be one objective.", "Give either --minimize or --maximize.")
     require_steady(model, "optimize")
+    model = model.with_powers(powers)
     check_count("starts", starts, 1, 256)
     texts = [subject_to] if isinstance(subject_to, str) else subject_to
     space, goal = Space.of(model, fixed), goals.formula(model, minimize or maximize or "")

@@ -65,13 +65,16 @@ def sensitivity(
     samples: int | None = None,
     seed: int = 0,
     reporter: Reporter | None = None,
+    powers: Mapping[str, Any] | None = None,
 ) -> Sensitivity:
     """Estimate moments, quantiles and Sobol indices for independent parameters.
 
     Each follows its entry in `distributions`, else the problem file's, else the uniform one.
     It takes `samples` x (free parameters + 2) queries, with `samples` rounded up to a power of 2.
+    `powers` holds each power map at one set of watts.
     """
     require_steady(model, "sensitivity")
+    model = model.with_powers(powers)
     if not model.outputs:
         raise InputError(
             f"{model.name} has no outputs.", "Add an [output.NAME] to its problem file."

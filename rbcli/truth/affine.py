@@ -59,9 +59,10 @@ def affine_system(
             problem.interval,
             [nonlinearity.key for nonlinearity in nonlinearities],
             [nonlinearity.formula for nonlinearity in nonlinearities],
+            power_maps=problem.layout.problem.power_maps,
         ),
         operator,
-        loads,
+        np.vstack([loads, problem.tile_loads.toarray()]),
         dirichlet[:, problem.fixed],
         builder.outputs,
         vstack([csr_matrix((0, builder.size)), *builder.functionals], format="csr"),
@@ -71,6 +72,7 @@ def affine_system(
         {f.spec.name: f for f in problem.output_functionals if f.output.record.peak},
         problem.embedding,
         nonlinear=problem.nonlinear,
+        heated_nodes=[tiles.nodes for tiles in problem.layout.tiles],
         nonlinear_flows={f.spec.name: f.shares for f in problem.output_functionals if f.shares},
     )
 

@@ -22,7 +22,7 @@ from rbcli.parameters.variables import Columns
 from rbcli.truth.depth import Depth, Subdomain
 from rbcli.truth.spaces import FunctionSpace
 
-_ACROSS = 2.05  # the most that a cell may measure, in sides of its tile, to resolve that tile
+_ACROSS = 1.05  # the most that the nodes may be apart, in sides of their tile, to resolve that tile
 _SLIVER = 1e-4  # a smaller share of a tile, as rounded coordinates leave, needs no small cell
 
 
@@ -69,7 +69,7 @@ class Tiles:
         is_felt = pieces.fractions > _SLIVER * totals[pieces.rectangles]
         np.minimum.at(least, pieces.simplices[is_felt], sides[pieces.rectangles[is_felt]])
         rows, cells = holders(mesh.cells, subdomain.simplices)
-        spans = np.ptp(mesh.points[mesh.cells[cells]], axis=1)
+        spans = np.ptp(mesh.points[mesh.cells[cells]], axis=1) / self.space.order
         return np.unique(cells[(spans > _ACROSS * least[rows]).any(axis=1)])
 
     @cached_property

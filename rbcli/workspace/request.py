@@ -22,6 +22,7 @@ from rbcli.parameters.time_interval import refuse_in_time
 from rbcli.parameters.variables import Columns, Variable
 from rbcli.progress import Reporter
 from rbcli.system.history import History
+from rbcli.workspace.power_files import read_power_files, with_power_traces
 from rbcli.workspace.targets import files_read_from
 
 Extras = dict[str, list[str]]
@@ -38,6 +39,7 @@ class Files:
     fields: Path | None
     save_modal: Path | None
     plot: Path | None
+    powers: dict[str, Path] = field(default_factory=dict, kw_only=True)
 
     def check(self) -> None:
         """Refuse what can be refused before the model is loaded."""
@@ -65,7 +67,7 @@ class Files:
         return [(path, kind) for path, kind in named if path]
 
     def inputs(self) -> list[Path]:
-        paths = self.bundle, self.params, self.data, self.modal, self.history
+        paths = self.bundle, self.params, self.data, self.modal, self.history, *self.powers.values()
         return [path for path in paths if path]
 
 
@@ -78,10 +80,12 @@ class Request:
     extrapolate: bool
     options: dict[str, Any] = field(default_factory=dict)  # of Model.predict, as they are
     data_files: list[Path] = field(default_factory=list)  # those that the --data file names
+    powers: Columns = field(default_factory=dict)  # by map, with a first axis for the queries
 
     def arrays(self) -> dict[str, Array]:
         """Return every array that has a row for each query."""
         data = {key: value for key, value in self.data.items() if isinstance(value, np.ndarray)}
+        data |= {f"the power map {name}": watts for name, watts in self.powers.items()}
         return data | self.values | ({} if self.modal is None else {"modal": self.modal})
 
 
@@ -100,11 +104,20 @@ def read_request(
     if files.save_modal and not model._bundle.family:
         raise InputError(f"--save-modal: {model.name} has no modes.", "Leave the flag out.")
     changing: list[str] = []
-    if files.history or files.plot or tables.hold:
+    if files.history or (files.plot and not model.power_maps) or tables.hold:
         model._expansion.require_interval(model.name)
     if files.history:
         history = _read_history(model, files.history, tables, extrapolate, reporter)
         request.options["history"], changing = history, list(history.columns)
+    maps = model._expansion.power_maps
+    watts = read_power_files(maps, files.powers, tables, extrapolate, reporter.notice)
+    request.powers = {name: file.watts for name, file in watts.items()}
+    if model.is_transient and watts:
+        history, powers = with_power_traces(request.options.get("history"), watts, tables)
+        request.options, request.powers = (
+            request.options | {"history": history, "powers": powers},
+            {},
+        )
     if files.params:
         required, optional = (
             [n for n in names if n not in (*fixed, *changing)]

@@ -28,7 +28,7 @@ def check_power_maps(layout: Layout, form_terms: list[FormTerm], terms: list[Fie
 def power_map_notices(layout: Layout) -> Iterator[str]:
     for tiles in (tiles for tiles in layout.tiles if len(tiles.coarse_cells)):
         yield (
-            f"{tiles.key}: {len(tiles.coarse_cells):,} of the heated cells are more than twice as "
-            "wide or deep as their tiles. All watts arrive, but a single hot tile will seem cooler "
-            "than it is. Use smaller cells there."
+            f"{tiles.key}: in {len(tiles.coarse_cells):,} of the heated cells, the nodes are "
+            "farther apart than a tile is wide, along the map or beneath it. All watts arrive, but "
+            "a single hot tile will seem cooler than it is. Use smaller cells there, or order = 2."
         )
