@@ -5,6 +5,8 @@ Each function returns the figures for the command's summary.
 
 from pathlib import Path
 
+import numpy as np
+
 from rbcli.errors import InputError
 from rbcli.export import matlab, spice, terms
 from rbcli.files.atomic import replacing
@@ -12,7 +14,7 @@ from rbcli.online.linear import LinearModel
 from rbcli.online.network import Pin, ThermalNetwork
 from rbcli.online.state_space import state_space
 from rbcli.progress import Reporter
-from rbcli.system.balancing import Realisation, fewest_states
+from rbcli.system.balancing import Realisation, fewest_states, frequencies_around, relative_error
 from rbcli.system.impedance import fewest_terms
 
 Figures = dict[str, object]
@@ -29,9 +31,33 @@ def write_state_space(path: Path, linear: LinearModel, tol: float, reporter: Rep
     if not linear.is_autonomous:
         reporter.notice("The state space leaves out the loads that are formulas of time.")
     system, error = fewest_states(Realisation(*whole), tol, 1e-9 / linear.interval.end)
+    trunk_error = _trunk_error(linear, whole.outputs, system, tol, reporter)
     with replacing(path) as temporary:
-        matlab.write(temporary, linear, system, whole.outputs, error)
-    return {"outputs": whole.outputs, "states": len(system.a), "error": error}
+        matlab.write(temporary, linear, system, whole.outputs, error, trunk_error)
+    figures = {"states": len(system.a), "error": error, "trunk_error_bound": trunk_error}
+    return {"outputs": whole.outputs} | figures
+
+
+def _trunk_error(
+    linear: LinearModel, outputs: list[str], system: Realisation, tol: float, reporter: Reporter
+) -> float | None:
+    """Bound the reduced model's distance from the mesh, as a share of the largest gain."""
+    bounds = linear.gain_errors()
+    errors = np.array([bounds[name] for name in outputs])[None] if bounds else np.nan
+    if not np.isfinite(errors).all():
+        reporter.notice(
+            "The stated error is the distance from the reduced model. That model's own error has "
+            "no bound over all frequencies here, but `rbdo predict` bounds it for any one history."
+        )
+        return None
+    poles = np.append(np.linalg.eigvals(system.a), -1 / linear.interval.end)
+    frequencies = frequencies_around(poles[np.abs(poles) > 1e-9 / linear.interval.end])[1:]
+    if (share := relative_error(errors, system.response(frequencies))) > max(tol, 1e-3):
+        reporter.notice(
+            f"The reduced model itself is only known to be within {share:.1e} of the largest gain. "
+            "`rbdo greedy` with a smaller --tol improves that."
+        )
+    return share
 
 
 def write_netlist(

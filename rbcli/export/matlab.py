@@ -13,9 +13,14 @@ MARK = "Written by rbdo"
 
 
 def write(
-    path: Path, model: LinearModel, system: Realisation, outputs: list[str], error: float
+    path: Path,
+    model: LinearModel,
+    system: Realisation,
+    outputs: list[str],
+    error: float,
+    trunk_error: float | None,
 ) -> None:
-    """`error` is the transfer function's, as a share of the largest gain."""
+    """The errors are those of the shortening and of the trunk, as shares of the largest gain."""
     variables = {
         "about": f"{MARK} {__version__}: dx/dt = A x + B q, y = y0 + C x + D q",
         **dict(zip("ABCD", system, strict=True)),
@@ -24,6 +29,7 @@ def write(
         "input_ranges": model.ranges,
         "y0": np.array([model.steady_outputs.get(name, np.nan) for name in outputs]),
         "relative_error": error,
+        "trunk_error_bound": np.nan if trunk_error is None else trunk_error,
     }
     with path.open("wb") as file:
         savemat(file, variables, oned_as="column")

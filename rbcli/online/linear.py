@@ -8,19 +8,27 @@ The coefficients of u in the model's basis are  origin + through^T q + modes^T y
 the equation has no term in dq/dt.
 """
 
+from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from rbcli.arrays import Array
+from rbcli.bounds import transfer
+from rbcli.bounds.parabolic import certificate_of
+from rbcli.bounds.state import State
 from rbcli.errors import InputError
 from rbcli.online import readings
+from rbcli.online.exact_scheme import ExactQuery
 from rbcli.online.reduced import ReducedModel
+from rbcli.outputs.output import Rate
 from rbcli.parameters import queries
+from rbcli.parameters.power_maps import POWERS, tile_variables
 from rbcli.parameters.time_interval import START
 from rbcli.parameters.variables import Columns, cover, stream, take
 from rbcli.system.expansion import Weights
+from rbcli.system.steppers.exact import data_of
 from rbcli.system.steppers.modal import ModalDecomposition
 
 _STATIC = 1e-13  # a mode stores nothing if its time constant is below this share of the slowest
@@ -40,20 +48,23 @@ class LinearOutputs(NamedTuple):
 class LinearModel:
     """The model with each parameter that is no input fixed at one of the `values`.
 
-    `units` holds the weights with all inputs at 0, and then with each one at 1. `stores` marks the
-    modes that have a mass. `is_autonomous` says that no load changes in time by itself.
+    The `inputs` end with the tiles of any power maps. `units` holds the weights with all inputs at
+    0, and then with each one at 1. `stores` marks the modes that have a mass. `is_autonomous` says
+    that no load changes in time by itself.
     """
 
     @np.errstate(all="ignore")
     def __init__(self, model: ReducedModel, values: Columns) -> None:
         self.model, expansion = model, model.expansion
         self.interval = expansion.require_interval()
-        self.inputs = [p.name for p in expansion.inputs]
-        self.ranges = np.array([(p.low, p.high) for p in expansion.inputs], float)
+        self._scalars = [p.name for p in expansion.inputs]
+        variables = [*expansion.inputs, *tile_variables(expansion.power_maps)]
+        self.inputs = [variable.name for variable in variables]
+        self.ranges = np.array([(variable.low, variable.high) for variable in variables], float)
         self.fixed = {
             n: float(v[0]) for n, v in self._checked(values).items() if n not in self.inputs
         }
-        self._values = values | {name: np.zeros(1) for name in self.inputs}
+        self._values = values | {name: np.zeros(1) for name in self._scalars}
         self.units, self.is_autonomous = self._unit_weights()
         self.mass_weights = expansion.mass_weights(take(self.units.values, [0]))
         system, blocks = model.at(self.units, self.mass_weights), model.system
@@ -112,14 +123,14 @@ class LinearModel:
 
     def _unit_weights(self) -> tuple[Weights, bool]:
         """Loads that are not linear in the inputs are refused."""
-        inputs, time = self.inputs, self.interval.name
+        inputs, time = self._scalars, self.interval.name
 
         def data(weights: Weights) -> Array:
             return np.hstack([weights.load, weights.dirichlet])
 
-        units = self._weights(
-            dict(zip(inputs, np.eye(1 + len(inputs))[1:], strict=True)), 1 + len(inputs)
-        )
+        ones = np.eye(1 + len(self.inputs))[:, 1:]
+        watts = {POWERS: ones[:, len(inputs) :]} if self.model.expansion.power_maps else {}
+        units = self._weights(dict(zip(inputs, ones.T, strict=False)) | watts, len(ones))
         variables = [*self.model.expansion.inputs, self.interval.variables[0]]
         samples = cover(variables, _SAMPLES, stream(0, "inputs"))
         loaded, without = (self._weights(s, _SAMPLES) for s in (samples, {time: samples[time]}))
@@ -128,7 +139,8 @@ class LinearModel:
                 "A coefficient changes in time, so the model has no constant matrices.",
                 "Write the coefficient as a parameter, and fix it.",
             )
-        added = np.column_stack([samples[n] for n in inputs]) @ (data(units)[1:] - data(units)[0])
+        amounts = np.reshape([samples[name] for name in inputs], (-1, _SAMPLES)).T
+        added = amounts @ (data(units)[1 : 1 + len(inputs)] - data(units)[0])
         sizes = np.abs([data(loaded), data(without)]).max(axis=(0, 1))
         is_linear = np.abs(data(loaded) - data(without) - added) <= 1e-9 * sizes
         if not is_linear.all() or (loaded.output != units.output[0]).any():
@@ -174,3 +186,30 @@ class LinearModel:
         settled = np.linalg.lstsq(self.stiffness, self.constant, 1e-9)[0] @ self.modes + self.origin
         values = self.outputs.base + self.outputs.functionals @ settled
         return dict(zip(self.outputs.names, values.tolist(), strict=True))
+
+    @np.errstate(all="ignore")
+    def gain_errors(self) -> Columns | None:
+        """Bound each output's distance from the mesh's, for each input that stays within +-1.
+
+        The bounds hold for any history, and so at every frequency, over 30 of the slowest time
+        constants. The result is None for a model that has no such bounds.
+        """
+        model, count = self.model, len(self.inputs)
+        if not (model.symmetric and self.interval.is_continuous):
+            return None
+        query = ExactQuery(model, take(self.units.values, [0]), set(self._scalars))
+        a, mu = np.diag(self.stiffness), np.diag(self.mass)
+        end = np.full(1, np.max(30 * mu / a, where=a > 1e-9, initial=self.interval.end))
+        contour = query.contour(transfer.SHIFT / end)
+        densities = query.errors.densities(contour.real, contour.imaginary, contour.gain)
+        gains = transfer.gains(densities, contour.weights(end, end, False))[0, 1:-1]
+        changes = np.abs(data_of(self.units)[1:] - data_of(self.units)[0])[:, query.changing]
+        bounds, zero = changes @ gains, np.zeros(count)
+        weights, u = self.units[1:], np.zeros((count, len(self.origin)))
+        named = query.time_bounds(weights, bounds, zero, bounds[:, transfer.RATE_ERROR])
+        state, certificate = (
+            State(replace(weights, dirichlet=u[:, :0]), u, u),
+            certificate_of(named.error, zero),
+        )
+        rate = Rate(self.mass_weights, u, named.rate_error)
+        return readings.read(model, state, certificate, rate, named.outputs).bounds

@@ -178,7 +178,9 @@ def _pin(problem: Problem, name: str, is_held: bool, is_heating: bool) -> Pin:
         for formula in formulas
         if name in formula.names
     ]
-    if is_heating and all(form.role is Role.LOAD and not form.coefficient for form, _ in uses):
+    if is_heating and all(  # the tile of a power map has no key
+        form.role is Role.LOAD and not form.coefficient for form, _ in uses
+    ):
         return Pin.POWER
     if uses and all(
         (form.role is Role.DIRICHLET or form.scaled) and f.name == name for form, f in uses

@@ -167,3 +167,12 @@ def draw_powers(maps: Sequence[PowerMap], count: int, rng: np.random.Generator) 
     unit[np.arange(count), rng.integers(tiles, size=count)] = 1
     unit[:1] = 0.5
     return {POWERS: watts_from_unit(maps, unit)}
+
+
+def tile_variables(maps: Sequence[PowerMap]) -> list[Variable]:
+    """Each tile's watts as a variable, under the name MAP.TILE that the exports give it."""
+    return [
+        Variable(f"{each.name}.{tile}", each.low, each.high, min(each.low, each.high, key=abs))
+        for each in maps
+        for tile in each.names
+    ]
