@@ -10,7 +10,7 @@ from rbcli.expressions.jumps import switches
 from rbcli.parameters.variables import Columns, describe
 from rbcli.system.nonlinearity import U
 from rbcli.system.solve import newton
-from rbcli.system.stability import conducts, is_above_absolute_zero, warm_up
+from rbcli.system.stability import WarmUp, conducts, is_above_absolute_zero, warm_up
 from rbcli.system.system import NonlinearTerms, System
 
 KELVIN = "Radiation needs kelvin; in Celsius, add offset = 273.15 to its table."
@@ -56,10 +56,12 @@ class Failure(IntEnum):
 
 
 @np.errstate(all="ignore")
-def failures(system: System) -> Indices:
+def failures(system: System, warm: WarmUp | None = None) -> Indices:
     """Return the Failure of each query, given that `solve` answered none of them."""
-    terms, warm = system.nonlinear, warm_up(system)
+    terms, warm = system.nonlinear, warm or warm_up(system)
     assert terms
+    if warm.ran_away.all():
+        return np.full(len(warm.x), Failure.RUNAWAY)
     u = system.solution(newton(system, warm.x))
     values = [
         t.nonlinearity.value(system.values, v) for t, v in zip(terms.terms, warm.u, strict=True)

@@ -80,11 +80,15 @@ class MeshNonlinearTerms(NonlinearTerms):
 
     def check(self, system: System, x: Array) -> Array:
         """If there is no solution yet, start again from the cold part, or raise the cause."""
-        if not np.isfinite(x).all():
-            x = if_possible(system, newton(system, warm_up(system).x))
-        if not np.isfinite(x).all():
-            raise Failure(failures(system)[0]).error(self, system.values)
-        return x
+        if np.isfinite(x).all():
+            return x
+        warm = warm_up(system)
+        if (
+            not warm.ran_away[0]
+            and np.isfinite(x := if_possible(system, newton(system, warm.x))).all()
+        ):
+            return x
+        raise Failure(failures(system, warm)[0]).error(self, system.values)
 
 
 def _split_derivative(

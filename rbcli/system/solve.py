@@ -59,7 +59,7 @@ def newton_step(system: System, x: Array, residual: Array) -> tuple[Array, Array
         return trial, left, np.fmin(blocks.dual_norm(left), np.inf)
 
     best, best_residual, least = attempt(x + direction)
-    pending = ~(converged | (least < target))
+    pending = ~(converged | (least < target)) & np.isfinite(change)
     for length in terms.step_lengths:
         if not pending.any():
             break
