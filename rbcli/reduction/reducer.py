@@ -283,7 +283,7 @@ class Reducer:
     def _defect_norms(self, defects: Array, are_rounding: bool) -> Array:
         """Return how far the computed representers are from the true ones."""
         if not (self.solver.exact or are_rounding) or len(defects) < 3:
-            return self.solver.dual_norms(defects)
+            return self.solver.dual_norms(defects, excess=0.3)
         # Rounding errors are uncorrelated, so one solve with their scaled sum measures them all.
         scales = np.sqrt([row @ (row / self._diagonal) for row in defects])
         inverses = np.divide(1, scales, out=np.zeros_like(scales), where=scales > 0)

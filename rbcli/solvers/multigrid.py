@@ -20,7 +20,6 @@ from rbcli.solvers.lanes import in_blocks, multiply
 TOLERANCE = 1e-12
 MAX_ITERATIONS = 1000
 _QUICK, _PATIENCE = 60, 300  # iterations for a trial solve, and for any solve that has a fallback
-_NORM_TOLERANCE = 1e-2  # of the solve behind a dual norm, which is then too large by its square
 # Each random start is nearly orthogonal to a given vector with a probability below 0.8 * _SMALL,
 # so all of them are with a probability below 5e-15.
 _STARTS, _SMALL = 8, 0.02
@@ -214,12 +213,12 @@ class Hierarchy:
         """
         return np.sqrt(np.abs(np.vecdot(rows, self.precondition(rows))) / self.least_eigenvalue)
 
-    def dual_norms(self, rows: Array) -> Array:
-        """Return a close upper limit of |f|_{X^-1} for each row f.
+    def dual_norms(self, rows: Array, excess: float) -> Array:
+        """Return an upper limit of |f|_{X^-1} for each row f, within the share `excess` of it.
 
         For any z with the defect d = f - X z, the square of the norm is (f + d) z + |d|_{X^-1}^2.
         """
-        rough = self(rows, None, _NORM_TOLERANCE * np.sqrt(self.least_eigenvalue))
+        rough = self(rows, None, np.sqrt(2 * excess * self.least_eigenvalue))
         defects = rows - multiply(self._matrix, rough)
         return np.sqrt(np.abs(np.vecdot(rows + defects, rough)) + self.norm_limits(defects) ** 2)
 

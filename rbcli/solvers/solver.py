@@ -168,11 +168,11 @@ class Solver:
         operator = [Operand(block) for block in blocks], weights
         return self._riesz.iterate(rows, None, tolerances, 0, limit, operator)
 
-    def dual_norms(self, functionals: Array) -> Array:
-        """Return |f|_{X^-1} of each row, or a close upper limit if the solver is iterative."""
+    def dual_norms(self, functionals: Array, excess: float = 5e-5) -> Array:
+        """Return |f|_{X^-1} of each row. An iterative solver may add the share `excess` to it."""
         if self.exact:
             return np.sqrt(np.abs(np.einsum("ij,ij->i", functionals, self.riesz(functionals))))
-        return self._riesz.dual_norms(functionals)
+        return self._riesz.dual_norms(functionals, excess)
 
     def norm_limits(self, defects: Array) -> Array:
         """Return an upper limit of |d|_{X^-1} of each row, at the cost of one preconditioning."""

@@ -40,7 +40,7 @@ def test_the_limits_hold_for_the_vector_that_the_cycle_serves_worst(contrast, is
     assert 0.5 * values[0] < hierarchy.least_eigenvalue <= values[0]
     functionals = (root @ vectors[:, [0, 5, -1]]).T  # each has the dual norm 1
     assert (hierarchy.norm_limits(functionals) >= 1).all()
-    norms = hierarchy.dual_norms(functionals)
+    norms = hierarchy.dual_norms(functionals, 5e-4)
     assert (norms >= 1 - 1e-9).all() and (norms < 1.001).all()
 
 

@@ -13,7 +13,8 @@ from rbcli.reduction.bases.search import WithGains
 from rbcli.reduction.reducer import Reducer, Targets
 from rbcli.system.expansion import Weights
 
-_SAMPLES = 4  # that a step adds at most
+_FEW, _MANY = 4, 8  # samples that a step adds at most: to a small trunk, and to a large one
+_LARGE = 24  # vectors
 _SURVEYED = 100  # samples with the largest errors, and as many others, among which a step chooses
 _NEW = 0.05  # of the worst sample's error: what must be new in another sample's residual
 _SNAPSHOT_SHARE = 0.03  # of the tolerance, for the error of a snapshot
@@ -63,7 +64,7 @@ class InexactStep:
         useful = np.flatnonzero(self.gains > 0)
         left = self._residuals[useful] * (self.gains[useful] / self._norms[useful])[:, None]
         chosen, floor = [], 0.0
-        for _ in range(min(most, _SAMPLES, len(useful))):
+        for _ in range(min(most, _FEW if self._reducer.size < _LARGE else _MANY, len(useful))):
             sizes = np.linalg.norm(left, axis=1)
             if sizes[best := int(sizes.argmax())] <= floor:
                 break

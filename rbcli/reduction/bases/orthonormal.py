@@ -11,6 +11,11 @@ _BLOCK = 24
 _ORTHOGONAL = 1e-13  # inner products of unit vectors that are not worth another pass over the basis
 
 
+def _cholesky(gram: Array) -> Array | None:
+    """Return the Cholesky factor of the Gram matrix of unit vectors, unless they cancel."""
+    return np.linalg.cholesky(gram) if np.linalg.eigvalsh(gram)[0] > 0.5 else None
+
+
 class OrthonormalBasis:
     """Rows that repeated block Gram-Schmidt keeps orthonormal in `inner_product`."""
 
@@ -61,6 +66,10 @@ class OrthonormalBasis:
                 add_combinations(block, -inner, self.rows)
                 old += new @ inner
             floors = thresholds.min() * before if sweep else np.maximum(thresholds * before, floors)
+            if sweep and (triangle := _cholesky(inner_products(block, images))) is not None:
+                # The rows are orthogonal to the basis, so their earlier images still serve.
+                block, new = np.linalg.inv(triangle) @ block, new @ triangle
+                break
             del images
             block, triangle, dropped = self._within(block, floors)
             lost += np.abs(new) @ dropped
