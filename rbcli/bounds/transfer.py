@@ -33,7 +33,7 @@ SHIFT = 0.3  # sigma times the end of the time
 BEYOND = 4.0  # the arc's radius, as a multiple of the fastest rate
 SPACING = 1.15  # the largest distance of two points of a ray, in the logarithm of rho
 MARGIN = 1.1  # on the trapezoidal rule, whose error at that spacing is about a hundredth
-ERROR, RATE_ERROR, RESPONSE, DUALS = range(4)  # what the last axis of the densities holds
+ERROR, RATE_ERROR, RESPONSE, RATE_RESPONSE, DUALS = range(5)  # the last axis of the densities
 
 
 def fastest_rate(
@@ -215,7 +215,7 @@ class TransferErrors:
         sharper = (
             error[:, :, None] * residual[:, None, duals] + defect[:, :, None] * size[:, None, duals]
         )
-        plain = np.stack([error, modulus * error, response], axis=2)
+        plain = np.stack([error, modulus * error, response, modulus * response], axis=2)
         return np.concatenate([plain, sharper], axis=2)
 
 

@@ -7,9 +7,10 @@ from rbcli.kernel.tape import Program
 from rbcli.online.batch import Method, QueryOptions
 from rbcli.online.bundle import Bundle
 from rbcli.online.cautions import least_alpha
-from rbcli.online.compiled import time_step
+from rbcli.online.compiled import exact_step, time_step
 from rbcli.online.compiled.programs import methods
 from rbcli.online.compiled.tracing import Unserved, trace
+from rbcli.online.exact_scheme import is_exact
 from rbcli.parameters.time_interval import TimeInterval
 from rbcli.parameters.variables import Variable
 
@@ -81,6 +82,20 @@ class SteppingInterface(Interface):
         return [time_step.program(self.bundle)]
 
 
+class ExactInterface(SteppingInterface):
+    """The interface of a symmetric model in time, which is integrated exactly over any length."""
+
+    template = "exact"
+
+    def __init__(self, bundle: Bundle, interval: TimeInterval) -> None:
+        super().__init__(bundle, interval)
+        self.substitutions |= {"kept": self.programs[1].inputs + 3, "changed": self._changed}
+
+    def _record(self) -> list[Program]:
+        programs, self._changed = exact_step.programs(self.bundle)
+        return programs
+
+
 def interface_of(bundle: Bundle) -> Interface:
     """Record the model's programs, or explain why it cannot be exported."""
     try:
@@ -89,6 +104,8 @@ def interface_of(bundle: Bundle) -> Interface:
         if bundle.model.expansion.power_maps:
             raise Unserved("its C functions would have no inputs for the watts of a [power_map]")
         interval = bundle.model.expansion.interval
+        if interval and interval.is_continuous and is_exact(bundle.model, {interval.name}):
+            return ExactInterface(bundle, interval)
         return SteppingInterface(bundle, interval) if interval else Interface(bundle)
     except Unserved as error:
         raise InputError(

@@ -55,7 +55,7 @@ typedef strip factor;
 #endif
 
 enum operation {
-    OP_CONSTANT, OP_WIDE, OP_NARROW, OP_DOT, OP_SUM, OP_CHOLESKY, OP_LU, OP_REPEAT,
+    OP_CONSTANT, OP_WIDE, OP_NARROW, OP_DOT, OP_SUM, OP_CHOLESKY, OP_LU, OP_EIGEN, OP_REPEAT,
     OP_POSITIVE, OP_NEGATIVE, OP_ABSOLUTE, OP_SIGN, OP_FLOOR, OP_CEIL, OP_SQRT, OP_EXP, OP_LOG,
     OP_LOG10, OP_SIN, OP_COS, OP_TAN, OP_ARCSIN, OP_ARCCOS, OP_ARCTAN, OP_SINH, OP_COSH, OP_TANH,
     OP_NDTR, OP_ISNAN, OP_ISFINITE, OP_LOGICAL_NOT,
@@ -203,6 +203,78 @@ static void lu(real *x, real *upper, const real *a, int n)
     }
 }
 
+#if LANES == 1
+static double form(const double *x, const double *matrix, const double *y, double *image, size_t n)
+{
+    double sum = 0;
+    for (size_t i = 0; i < n; i++) {
+        image[i] = 0;
+        for (size_t j = 0; j < n; j++) image[i] += matrix[i * n + j] * y[j];
+        sum += x[i] * image[i];
+    }
+    return sum;
+}
+
+static void rotate(double *x, double *y, size_t n, size_t stride, double cosine, double sine)
+{
+    for (size_t k = 0; k < n * stride; k += stride) {
+        const double old = x[k];
+        x[k] = cosine * old - sine * y[k];
+        y[k] = sine * old + cosine * y[k];
+    }
+}
+
+/* The eigenvectors of the symmetric matrices A and M, by Jacobi's method. They are the rows of w,
+ * and are orthonormal in A + shift M. Then come w A w, w M w, and n * n numbers to work in. */
+static void eigen(double *w, const double *a, const double *m, double shift, size_t n)
+{
+    double *stiffness = w + n * n, *mass = stiffness + n, *c = mass + n, *image = mass;
+    for (size_t i = 0; i < n * n; i++) c[i] = a[i] + shift * m[i];
+    for (size_t i = 0; i < n; i++) { /* Gram-Schmidt, twice */
+        double *row = w + i * n;
+        for (size_t k = 0; k < n; k++) row[k] = k == i;
+        for (int pass = 0; pass < 2; pass++) {
+            form(row, c, row, image, n);
+            for (size_t j = 0; j < i; j++) {
+                double share = 0;
+                for (size_t k = 0; k <= j; k++) share += w[j * n + k] * image[k];
+                for (size_t k = 0; k <= j; k++) row[k] -= share * w[j * n + k];
+            }
+        }
+        const double norm = sqrt(form(row, c, row, image, n));
+        for (size_t k = 0; k <= i; k++) row[k] /= norm;
+    }
+    for (size_t i = 0; i < n; i++) {
+        form(w, m, w + i * n, image, n);
+        for (size_t j = 0; j <= i; j++) {
+            double sum = 0;
+            for (size_t k = 0; k <= j; k++) sum += w[j * n + k] * image[k];
+            c[i * n + j] = c[j * n + i] = shift * sum;
+        }
+    }
+    for (int sweep = 0, turned = 1; turned && sweep < 60; sweep++) {
+        turned = 0;
+        for (size_t p = 0; p < n; p++)
+            for (size_t q = p + 1; q < n; q++) {
+                const double pp = c[p * n + p], qq = c[q * n + q], pq = c[p * n + q];
+                if (!(pq * pq > 1e-31 * fabs(pp * qq) + 1e-50)) continue;
+                const double ratio = (qq - pp) / (2 * pq);
+                const double t = (ratio < 0 ? -1 : 1) / (fabs(ratio) + sqrt(1 + ratio * ratio));
+                const double cosine = 1 / sqrt(1 + t * t);
+                rotate(c + p * n, c + q * n, n, 1, cosine, t * cosine);
+                rotate(c + p, c + q, n, n, cosine, t * cosine);
+                rotate(w + p * n, w + q * n, n, 1, cosine, t * cosine);
+                c[p * n + q] = c[q * n + p] = 0;
+                turned = 1;
+            }
+    }
+    for (size_t i = 0; i < n; i++) {
+        stiffness[i] = form(w + i * n, a, w + i * n, c, n);
+        mass[i] = form(w + i * n, m, w + i * n, c, n);
+    }
+}
+#endif
+
 #if LANES > 1
 /* libm takes one lane at a time. Here e^x = 2^n e^t with |t| < 0.35, where 2^n is a normal number. */
 INLINE void exponential(real *out, const real *x)
@@ -269,6 +341,11 @@ static void run(const int32_t *tape, size_t length, const double *numbers, real 
         case OP_LU:
             for (int i = 0; i < size; i++) out[i] = r[x[i]];
             (step[0] == OP_LU ? lu : cholesky)(out, out + size, r + x[size], size);
+            break;
+        case OP_EIGEN: /* reads the first registers of A and M, and the shift; never in a batch */
+#if LANES == 1
+            eigen(out, r + x[0], r + x[1], r[x[2]], (size_t)size);
+#endif
             break;
         case OP_REPEAT: /* reads new values, whether to go on, and the first of the old values */
             for (int l = 0; l < LANES; l++)

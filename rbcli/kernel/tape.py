@@ -118,6 +118,12 @@ class Tape:
         step = Instruction(operation, len(load), np.append(load, matrix[0]))
         return self.map("positive", self.record(len(load) + len(matrix), step)[: len(load)])
 
+    def eigen(self, stiffness: AnyArray, mass: AnyArray, shift: AnyArray) -> AnyArray:
+        """Each matrix is one `product`. The result's rows are the vectors, then two diagonals."""
+        size = len(stiffness)
+        step = Instruction("eigen", size, np.array([stiffness[0, 0], mass[0, 0], shift[0]]))
+        return self.record(2 * size * (size + 1), step)[: size * (size + 2)].reshape(-1, size)
+
     def loop(self, start: AnyArray, body: Callable[[AnyArray], AnyArray]) -> AnyArray:
         """`body` records the next values of `start`, and after them whether to go on."""
         size, head = start.size, len(self._blocks)
@@ -160,7 +166,9 @@ class Tape:
                 code += [np.array([*head, len(step.reads)]), place[step.reads]]
                 products, length = products + step.products, length + 5 + len(step.reads)
             ends[block] = length
-            for finished in ending[block]:
+            for finished in ending[block] - {
+                0
+            }:  # the inputs stay, so that a caller may run it again
                 del taken[finished]
         room = np.empty(filled + _LINE)
         numbers = np.concatenate(tables, out=room[-room.ctypes.data // 8 % _LINE :][:filled])

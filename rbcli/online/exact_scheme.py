@@ -10,14 +10,22 @@ from rbcli.arrays import Array, Indices
 from rbcli.bounds import transfer
 from rbcli.bounds.estimator import Status, TimeBounds
 from rbcli.bounds.state import State
-from rbcli.bounds.transfer import DUALS, ERROR, RATE_ERROR, RESPONSE, Contour, TransferErrors
+from rbcli.bounds.transfer import (
+    DUALS,
+    ERROR,
+    RATE_ERROR,
+    RATE_RESPONSE,
+    RESPONSE,
+    Contour,
+    TransferErrors,
+)
 from rbcli.online.reduced import ReducedModel
 from rbcli.parameters.queries import inside_ranges
 from rbcli.parameters.time_interval import START
 from rbcli.parameters.variables import Columns
 from rbcli.system.expansion import Role, Term, Weights
 from rbcli.system.reduced import dots
-from rbcli.system.schedule import RESOLUTION, Schedule
+from rbcli.system.schedule import DEGREE, RESOLUTION, Schedule
 from rbcli.system.steppers.exact import ExactStepper, ExactSteps, ModalSystem, data_of
 
 _EPSILON = float(np.finfo(float).eps)
@@ -33,7 +41,8 @@ class ExactQuery:
 
     def __init__(self, model: ReducedModel, start: Columns, changing: set[str]) -> None:
         self.model, self._start, expansion = model, start, model.expansion
-        self.interval, self.starts_steady = expansion.interval, expansion.interval.initial is None
+        self.interval = expansion.require_interval()
+        self.starts_steady = self.interval.initial is None
         inside = inside_ranges(expansion.own_parameters, start, 1)
         self.steady, self.mass = expansion.weights(start, 1, inside), expansion.mass_weights(start)
         self.fastest = transfer.fastest_rate(model.estimator, expansion, self.steady, self.mass)
@@ -90,12 +99,23 @@ class ExactQuery:
         parts = model.estimator, model.system, self.modal
         return TransferErrors(*parts, *weights, self.changing, self.duals)
 
-    def misfits(self, sizes: dict, changes: Array, rounding: Array) -> Array:
+    def largest_changes(self, coefficients: Array) -> Array:
+        """Limit how far each changing datum is from its first value, in each piece."""
+        first = data_of(self.steady)[:, self.changing]
+        return transfer.largest_changes(coefficients[:, :, self.changing], first)
+
+    def load_errors(self, weights: Weights) -> Array:
+        """EIM's error in the loads, which is unknown where it was not sampled."""
+        is_sampled = self.model.expansion.sampled(weights)
+        return np.where(is_sampled, self.model.estimator.load_error(weights), np.inf)
+
+    def misfits(self, schedule: Schedule, changes: Array, pieces: Array | int) -> Array:
         """The error (rows, columns) that the integration may have made in each column's data.
 
-        `sizes` are those of the schedule, and `changes` the largest changes so far.
+        `changes` are the largest so far, and `pieces` counts the pieces whose rounding adds up.
         """
-        zero = np.zeros(1)
+        zero, sizes = np.zeros(1), schedule.sizes
+        rounding = _EPSILON * (50 * 4**schedule.degree + pieces)
         of_formulas = [zero + sizes.get(term.factor, 0.0) if term else zero for term in self.terms]
         levels = np.abs(data_of(self.steady)[:, self.changing]) + changes
         misfits = rounding * levels + RESOLUTION * np.concatenate([zero[:0], *of_formulas])
@@ -106,10 +126,14 @@ class ExactQuery:
         return np.concatenate([first, misfits, 0 * first], axis=1)
 
     def time_bounds(
-        self, weights: Weights, bounds: Array, integration: Array, rate_error: Array
+        self, weights: Weights, bounds: Array, unfit: Array, slope: Array | float = 0.0
     ) -> TimeBounds:
-        """Name the `bounds` (times, kinds), and add the error of the `integration` to them."""
+        """Put the bounds together, from the gains (times, kinds) of the data and of their misfits.
+
+        `slope` is what `rate_of_data` returns.
+        """
         functionals, sharper, loads = self.model.functionals, {}, self.interval.output_loads
+        integration = unfit[:, RESPONSE]
         for record in functionals.outputs:
             if record.is_linear and record.start in loads:
                 first, factors = DUALS + loads.index(record.start), record.factors(weights)
@@ -117,17 +141,41 @@ class ExactQuery:
                 own = own + integration[:, None] * functionals.dual_norms[record.rows]
                 measure = np.abs(factors @ functionals.totals[record.rows]) if record.mean else 1
                 sharper[record.name] = dots(np.abs(factors), own) / measure
+        rate_error = bounds[:, RATE_ERROR] + unfit[:, RATE_RESPONSE] + slope
         return TimeBounds(bounds[:, ERROR] + integration, rate_error, sharper, integration)
 
     def rate_of_data(
         self, coefficients: Array, misfits: Array, lengths: Array, arc: Array
     ) -> Array:
-        """What the data's own slope adds to the error of du/dt. `arc` sums the arc's densities."""
+        """What the slope of the boundary values adds to the error of du/dt.
+
+        `arc` is the sum of the densities on the circle.
+        """
+        held = np.flatnonzero(self.changing >= self.steady.load.shape[1])
         orders = np.arange(1.0 * coefficients.shape[1])[:, None]
-        slopes = (np.abs(coefficients[:, :, self.changing]) * orders).sum(axis=1)
-        unfit = _MARKOV * (coefficients.shape[1] > 2) * misfits[:, 1:-1]
-        total = slopes * arc[1:-1, ERROR] + unfit * arc[1:-1, RESPONSE]
+        slopes = (np.abs(coefficients[:, :, self.changing[held]]) * orders).sum(axis=1)
+        is_fitted = (slopes > 0) & (len(orders) > DEGREE)
+        unfit = _MARKOV * is_fitted * misfits[:, 1 + held]
+        total = slopes * arc[1 + held, ERROR] + unfit * arc[1 + held, RESPONSE]
         return total.sum(axis=1) / lengths
+
+    @staticmethod
+    def total_bound(
+        densities: Array,
+        shift: Array,
+        time: Array,
+        squares: Array,
+        load_error: Array,
+        misfits: Array,
+    ) -> Array:
+        """Bound the root of the integral of |e|^2, by the largest errors on the contour.
+
+        `squares` are the integrals of the changes' squares.
+        """
+        root, peaks = np.sqrt(time)[:, None], densities.max(axis=0)
+        amounts = np.concatenate([root, np.sqrt(squares), root * load_error], axis=1)
+        bound = dots(amounts, peaks[:, ERROR]) + dots(root * misfits, peaks[:, RESPONSE])
+        return transfer.MARGIN * np.exp(shift * time) * bound
 
 
 class TransferEstimator:
@@ -135,80 +183,74 @@ class TransferEstimator:
 
     def __init__(self, query: ExactQuery, schedule: Schedule) -> None:
         self._query, self._schedule = query, schedule
-        self.contour = contour = query.contour(np.full(1, transfer.SHIFT / schedule.end))
+        self._shift = np.full(1, transfer.SHIFT / schedule.end)
+        self.contour = contour = query.contour(self._shift)
         self.densities = query.errors.densities(contour.real, contour.imaginary, contour.gain)
-        self._first = data_of(query.steady)[:, query.changing]
-        self._changes = np.zeros((1, len(query.changing)))
-        self._squares, self._size = np.zeros(len(query.changing)), 0.0
-        self._pieces, self._load_errors = 0, np.zeros(1)
+        self._changes, self._squares = np.zeros((2, 1, len(query.changing)))
+        self._pieces, self._load_errors, self._size, self._storage = 0, np.zeros(1), 0.0, 0.0
         self.status = Status.ESTIMATED if query.model.expansion.interpolated else Status.PROVED
 
     def advance(self, steps: ExactSteps) -> None:
-        query, self._steps = self._query, steps
+        query, estimator, self._steps = self._query, self._query.model.estimator, steps
         self._pieces += len(steps.lengths)
-        changes = transfer.largest_changes(steps.coefficients[:, :, query.changing], self._first)
-        self._squares += steps.lengths @ changes**2
+        changes = query.largest_changes(steps.coefficients)
+        self._squares = self._squares + steps.lengths @ changes**2
         self._changes = np.maximum(np.maximum.accumulate(changes), self._changes[-1])
-        span = steps.times[-1] - steps.times[0]
-        times = steps.times[0] + span * _STRATA
-        u = steps.at(np.searchsorted(steps.times[1:-1], times), times).u
-        liftings, estimator = len(query.modal.direct), query.model.estimator
-        squares = (
-            dots(u[:, liftings:], u[:, liftings:])
-            + estimator.lifting_limits(u[:, :liftings])[0] ** 2
-        )
-        self._size += span * squares.mean()
         if estimator.eim:
             shares, count = np.array([0.0, 0.5, 1.0]), 3 * len(changes)
             values = self._schedule.values_within(steps.times, shares)
             weights = query.model.expansion.weights(values, count, np.zeros(count, bool))
-            errors = np.where(
-                query.model.expansion.sampled(weights), estimator.load_error(weights), np.inf
-            )
-            errors = np.maximum.accumulate(errors.reshape(-1, 3).max(axis=1))
+            errors = np.maximum.accumulate(query.load_errors(weights).reshape(-1, 3).max(axis=1))
             self._load_errors = np.maximum(errors, self._load_errors[-1])
-
-    def _misfits(self, changes: Array) -> Array:
-        rounding = _EPSILON * (50 * 4**self._schedule.degree + self._pieces)
-        return self._query.misfits(self._schedule.sizes, changes, np.full(1, rounding))
+        span = steps.times[-1] - steps.times[0]
+        times = steps.times[0] + span * _STRATA
+        u, liftings = (
+            steps.at(np.searchsorted(steps.times[1:-1], times), times).u,
+            len(query.modal.direct),
+        )
+        state = State(replace(query.steady, dirichlet=u[:, :liftings]), u, u[:, liftings:])
+        self._size += span * np.mean(estimator.size(state) ** 2)
+        self._storage += span * np.add(*estimator.storage(state)).max() ** 2
 
     def bounds(self, index: Indices, times: Array) -> tuple[Array, Array]:
-        """Return the bounds (times, kinds) of the densities, and the same for the misfits."""
+        """Return the gains (times, kinds) of the data, and those of their misfits."""
         query, changes = self._query, self._changes[index]
         errors = self._load_errors[index] if query.model.estimator.eim else 0 * times
         amounts = np.column_stack([np.ones(len(index)), changes, errors])
-        misfits = self._misfits(changes)
+        both = np.stack([amounts, query.misfits(self._schedule, changes, self._pieces)])
         # Times within a factor of 2 share their integrals.
         latest = np.where(times > 0, np.ldexp(1.0, np.frexp(times)[1]), 0)
-        starts = np.flatnonzero(np.append(True, latest[1:] != latest[:-1]))
-        latest = latest[starts]
-        weights = self.contour.weights(
-            latest / 2, latest.clip(max=self._schedule.end), query.starts_steady
-        )
-        table = transfer.gains(self.densities, weights)
-        both = np.stack([amounts, misfits])
-        edges = [*starts.tolist(), len(times)]
+        edges = [0, *(np.flatnonzero(latest[1:] != latest[:-1]) + 1).tolist(), len(times)]
+        latest = latest[edges[:-1]]
+        span = latest / 2, np.minimum(latest, self._schedule.end)
+        table = transfer.gains(self.densities, self.contour.weights(*span, query.starts_steady))
         parts = [both[:, edges[i] : edges[i + 1]] @ own for i, own in enumerate(table)]
         bounds, unfit = np.concatenate(parts, axis=1)
         return np.where(np.isnan(bounds), np.inf, bounds), unfit
 
     def at(self, index: Indices, state: State) -> TimeBounds:
-        query, steps = self._query, self._steps
-        bounds, unfit = self.bounds(index, state.weights.values[query.interval.name])
-        rate_error = bounds[:, RATE_ERROR]
+        query, steps, slope = self._query, self._steps, np.zeros(len(index))
         if query.with_rate:
             arc = np.tensordot(self.contour.on_arc, self.densities, 1)
-            misfits = self._misfits(self._changes[index])
-            own = steps.coefficients[index], misfits, steps.lengths[index]
-            rate_error = rate_error + query.rate_of_data(*own, arc)
-        return query.time_bounds(state.weights, bounds, unfit[:, RESPONSE], rate_error)
+            misfits = query.misfits(self._schedule, self._changes[index], self._pieces)
+            slope = query.rate_of_data(
+                steps.coefficients[index], misfits, steps.lengths[index], arc
+            )
+        times = state.weights.values[query.interval.name]
+        return query.time_bounds(state.weights, *self.bounds(index, times), slope)
 
     def totals(self) -> tuple[float, float]:
-        root, peaks = self._steps.times[-1] ** 0.5, self.densities.max(axis=0)
-        amounts = np.concatenate([[root], np.sqrt(self._squares), root * self._load_errors[-1:]])
-        misfits = root * self._misfits(self._changes[-1:])[0]
-        bound = amounts @ peaks[:, ERROR] + misfits @ peaks[:, RESPONSE]
-        return transfer.MARGIN * np.exp(transfer.SHIFT) * bound, self._size**0.5
+        query, time = self._query, self._steps.times[-1:]
+        misfits = query.misfits(self._schedule, self._changes[-1:], self._pieces)
+        sums = self._squares, self._load_errors[-1:], misfits
+        (bound,) = query.total_bound(self.densities, self._shift, time, *sums)
+        return bound + self._storage**0.5, self._size**0.5
+
+
+def is_exact(model: ReducedModel, changing: set[str]) -> bool:
+    """Whether the model is symmetric and linear, and its operator free of the `changing` names."""
+    is_constant = not any(p.name in changing for p in model.expansion.operator_parameters)
+    return model.symmetric and not model.nonlinear and is_constant
 
 
 def exact_scheme(
@@ -216,9 +258,7 @@ def exact_scheme(
 ) -> tuple[ExactStepper, TransferEstimator] | None:
     """Return the exact stepper and its estimator, or None if they cannot serve the query."""
     expansion = model.expansion
-    if not model.symmetric or model.nonlinear:
-        return None
-    if any(p.name in schedule.changing for p in expansion.operator_parameters):
+    if not is_exact(model, schedule.changing):
         return None
     # A steady start precedes any jump at time 0.
     start = schedule.values_at(np.zeros(1), schedule.interval.initial is not None)

@@ -95,19 +95,20 @@ class ReducedBlocks(Blocks):
         """Return A_rb(k) for a single query."""
         return theta.dot(self.operator.reshape(len(theta), -1)).reshape(self.operator.shape[1:])
 
-    def eigenvectors(self, definite: Array, other: Array) -> Array:
-        """Return as rows the vectors that make two symmetric sums diagonal, for a single query.
+    def modes(self, steady: Array, mass: Array, shift: Array) -> tuple[Array, Array, Array]:
+        """Return as rows the eigenvectors of one query's symmetric A and M, and both diagonals.
 
-        They are orthonormal in the sum with the weights `definite`, and NaN if it is not definite.
+        The vectors are orthonormal in A + `shift` M, and NaN if that is not definite.
         """
         from scipy.linalg.lapack import dsygvd
 
-        matrices = self.matrix(other[0]), self.matrix(definite[0])
-        if all(np.isfinite(matrix).all() for matrix in matrices):
-            _, vectors, failure = dsygvd(*matrices)
-            if not failure:
-                return np.ascontiguousarray(vectors.T)
-        return np.full((self.size, self.size), np.nan)
+        a, m = self.matrix(steady[0]), self.matrix(mass[0])
+        columns, definite = np.full(a.shape, np.nan), a + shift * m
+        if np.isfinite(definite).all():
+            _, solved, failure = dsygvd(m, definite)
+            columns = columns if failure else solved
+        vectors = np.ascontiguousarray(columns.T)
+        return vectors, dots(vectors @ a, vectors), dots(vectors @ m, vectors)
 
     def refine(
         self, theta: Array, rhs: Array, guess: Array, steps: int, inverse: Callable[[Array], Array]

@@ -1,7 +1,6 @@
-"""Record one step of a Simulation as a program, whose inputs include the past.
+"""Record one step of BDF2 as a program, whose inputs include the past."""
 
-The kernel has no eigendecomposition, so each step solves the reduced system anew.
-"""
+from typing import Any
 
 import numpy as np
 
@@ -12,6 +11,8 @@ from rbcli.online import readings
 from rbcli.online.bundle import Bundle
 from rbcli.online.compiled.tracing import Unserved, recording
 from rbcli.online.fixed_step import FixedStepSimulation
+from rbcli.outputs.output import Outputs
+from rbcli.system.expansion import Weights
 from rbcli.system.history import History
 from rbcli.system.steppers.bdf2 import StepState
 
@@ -41,14 +42,7 @@ def _record(bundle: Bundle) -> Program:
     simulation.estimator.sums = RunningSums(*sums)
     estimate, rate = simulation.advance(np.where(abs(n * dt - end) <= 1e-6 * dt, end, n * dt))
     outputs = readings.read(model, estimate.state, estimate.certificate, rate)
-    if initial := model.expansion.initial_rise:
-        if not (start := readings.read_separated(bundle, initial, estimate.state.weights)):
-            raise Unserved(
-                "its initial state is no sum of products f(x, y, z) * g(parameters), so the "
-                "outputs at time 0 take a pass over the mesh"
-            )
-        for mine, theirs in ((outputs.values, start.values), (outputs.bounds, start.bounds)):
-            mine |= {name: np.where(n == 0, theirs[name], mine[name]) for name in mine}
+    with_initial_outputs(bundle, outputs, estimate.state.weights, n == 0)
 
     u, estimator = estimate.state.coefficients_with_lifting, simulation.estimator
     return inputs.program(
@@ -56,3 +50,15 @@ def _record(bundle: Bundle) -> Program:
         *(0 * n, estimator.error_bound, *outputs.bounds.values(), *outputs.values.values()),
         *(*estimator.sums, u, past[0]),
     )
+
+
+def with_initial_outputs(bundle: Bundle, outputs: Outputs, weights: Weights, at_start: Any) -> None:
+    """Where the time is `at_start`, replace the outputs by those of the initial state."""
+    if initial := bundle.model.expansion.initial_rise:
+        if not (start := readings.read_separated(bundle, initial, weights)):
+            raise Unserved(
+                "its initial state is no sum of products f(x, y, z) * g(parameters), so the "
+                "outputs at time 0 take a pass over the mesh"
+            )
+        for mine, theirs in ((outputs.values, start.values), (outputs.bounds, start.bounds)):
+            mine |= {name: np.where(at_start, theirs[name], mine[name]) for name in mine}

@@ -41,6 +41,12 @@ class TracedBlocks(ReducedBlocks):
         solution = theta.tape.solve("cholesky" if self.is_symmetric else "lu", packed, load)
         return theta.like(solution[None, :size])
 
+    def modes(self, steady: Any, mass: Any, shift: Any) -> tuple[Any, Any, Any]:
+        size, flat = self.size, self.operator.reshape(len(self.operator), -1)
+        matrices = ((theta @ flat).index.reshape(size, size) for theta in (steady, mass))
+        rows = steady.like(steady.tape.eigen(*matrices, steady.registers(shift)))
+        return rows[:size], rows[size], rows[size + 1]
+
     def apply(self, theta: Array, x: Array) -> Array:
         if theta is self._formed[0]:
             return np.vecdot(self._formed[1], x[:, None])

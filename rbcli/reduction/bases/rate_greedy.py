@@ -16,7 +16,7 @@ from rbcli.bounds.parabolic import certificate_of
 from rbcli.bounds.state import State
 from rbcli.digits import upward
 from rbcli.online import readings
-from rbcli.online.exact_scheme import ExactQuery
+from rbcli.online.exact_scheme import ExactQuery, is_exact
 from rbcli.online.reduced import ReducedModel
 from rbcli.outputs.output import Rate
 from rbcli.parameters.time_interval import RATE, START
@@ -206,7 +206,7 @@ def worst_history(model: ReducedModel) -> float:
 def _relative_bound(model: ReducedModel, varied: Columns, values: Columns) -> float:
     interval = model.expansion.require_interval()
     values = interval.values_at(values | varied, varied[interval.name], np.zeros(_DATA))
-    if any(p.name == interval.name for p in model.expansion.operator_parameters):
+    if not is_exact(model, {interval.name}):
         return 0.0
     query = ExactQuery(model, take(values, [0]), set(varied))
     if not query.fastest[0] < np.inf:
@@ -224,7 +224,7 @@ def _relative_bound(model: ReducedModel, varied: Columns, values: Columns) -> fl
         modal.within(modal.start, data[:, None], 1 + zero, own, False)[1]
         for own in (end + zero, lengths)
     ]
-    named: TimeBounds = query.time_bounds(weights, bounds, zero, bounds[:, transfer.RATE_ERROR])
+    named: TimeBounds = query.time_bounds(weights, bounds, 0 * bounds)
     outputs, liftings = [], len(modal.direct)
     for u in responses:
         state = State(replace(weights, dirichlet=u[:, :liftings], offset=zero), u, u[:, liftings:])

@@ -42,6 +42,17 @@ def interpolation(degree: int) -> tuple[Array, Array]:
     return shares, np.linalg.inv(np.vander(shares, increasing=True))
 
 
+def coefficients_of(values: Array) -> Array:
+    """Turn the data (pieces, degree + 1, data) at the Chebyshev points into coefficients c_m."""
+    pieces, orders, count = values.shape
+    if orders == 1:
+        return values
+    # With the first value taken out, a constant has later coefficients of exactly 0.
+    rows = np.transpose(values - values[:, :1], (0, 2, 1)).reshape(pieces * count, orders)
+    rows = (rows @ interpolation(orders - 1)[1].T).reshape(pieces, count, orders)
+    return np.transpose(rows, (0, 2, 1)) + values[:, :1] * np.eye(orders, 1)
+
+
 class ModalSystem(NamedTuple):
     """A reduced system in its modes: mu dv/dt + a v = q `forcing`, for a row q of `data_of`.
 
@@ -70,10 +81,7 @@ class ModalSystem(NamedTuple):
         `initial` holds the weights of the loads whose sum is M u_0. Without it, the start is the
         steady state under the data of `steady`.
         """
-        vectors = blocks.eigenvectors(
-            steady.operator + shift[:, None] * mass.operator, mass.operator
-        )
-        a, mu = (np.vecdot(vectors @ blocks.matrix(w.operator[0]), vectors) for w in (steady, mass))
+        vectors, a, mu = blocks.modes(steady.operator, mass.operator, shift)
         has_mass = shift * mu > _MASSLESS
         mu = np.where(has_mass, mu, _NO_MASS)
         loads, liftings = vectors @ blocks.load.T, np.eye(len(blocks.lifting))
@@ -211,14 +219,11 @@ class ExactStepper:
 
     def march(self) -> Iterator[ExactSteps]:
         modal, degree, v = self.modal, self.schedule.degree, self.modal.start[0]
-        shares, to_coefficients = interpolation(degree)
+        shares = interpolation(degree)[0]
         for edges in self.schedule.breakpoints():
             count = len(edges) - 1
             values = self.data(self.schedule.values_within(edges, shares), count * len(shares))
-            values = values.reshape(count, len(shares), values.shape[1])
-            # A constant then gives zeros for all later coefficients, free of rounding.
-            coefficients = to_coefficients @ (values - values[:, :1]) if degree else 0 * values
-            coefficients[:, 0] += values[:, 0]
+            coefficients = coefficients_of(values.reshape(count, len(shares), values.shape[1]))
             lengths, kinds = np.unique(edges[1:] - edges[:-1], return_inverse=True)
             decay, gains = modal.responses(lengths, degree)
             loads = coefficients.reshape(count * len(shares), -1) @ modal.forcing
