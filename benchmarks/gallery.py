@@ -19,6 +19,8 @@ from rbcli.problem.builtin import describe_builtins
 from rbcli.progress import SILENT
 from rbcli.report.surfaces import Surface
 from rbcli.system import solve as steady
+from rbcli.system.history import History
+from rbcli.truth.affine import affine_system
 from rbcli.truth.discretisation import Discretisation
 from rbcli.truth.stepping import TruthStepper
 from rbcli.workspace import systems
@@ -46,7 +48,8 @@ def solve(truth: Discretisation, values: Columns) -> Array:
     """u less its offset; in time, at the end."""
     if truth.interval:
         times = np.linspace(0, truth.interval.end, 41)
-        return deque(TruthStepper(truth, truth.interval)(values, times), 1)[0].u
+        stepper = TruthStepper(truth, affine_system(truth, []).expansion, tolerance=1e-3)
+        return deque(stepper(values, History(), times), 1)[0].u
     system = truth.at(values, truth.space.solver("auto"))
     return system.solution(steady.solve(system))[0]
 

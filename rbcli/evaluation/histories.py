@@ -18,8 +18,8 @@ from rbcli.system.history import History
 from rbcli.system.reduced import norms
 from rbcli.truth.stepping import TruthStepper
 
+_EDGES, _NOISE_ROWS = 4, 13  # each row makes the full model take short steps for a while
 _READINGS = 25  # steps at which the truth's outputs are assembled
-_OWN = 1e-9  # the truth's own error, relative to the solution
 
 
 def unseen(expansion: Expansion, seed: int, index: int) -> tuple[Columns, History]:
@@ -29,9 +29,10 @@ def unseen(expansion: Expansion, seed: int, index: int) -> tuple[Columns, Histor
     values = draw(expansion.own_parameters, 1, rng, uniform=True)
     inputs, kind = expansion.inputs, index % 3
     if kind == 2:
-        times, units = grid, rng.random((len(inputs), len(grid)))
+        times = np.linspace(0, interval.end, min(len(grid), _NOISE_ROWS))
+        units = rng.random((len(inputs), len(times)))
     else:
-        edges = np.unique(rng.choice(grid[:-1], 1 if kind == 0 else 12))
+        edges = np.unique(rng.choice(grid[:-1], 1 if kind == 0 else _EDGES))
         times = np.concatenate([[-interval.step], edges.repeat(2), [interval.end]])
         shape = (len(inputs), len(edges) + 1)
         units = rng.random(shape).round(0 if kind else 9).repeat(2, axis=1)
@@ -59,11 +60,12 @@ class Trial:
         answer = predict_in_time(self.bundle, values, 1, history, None, None)
         seconds, times = time.perf_counter() - started, answer.times
         assert times is not None
+        # The truth's own error, relative to the solution.
+        own = self.truth.tolerance if expansion.require_interval().is_continuous else 1e-9
         read = set(np.linspace(1, len(times) - 1, _READINGS).astype(int).tolist()) | {1, 2}
-        inputs = values | history.at(times)
         fields: Iterator[Array] = (u for part in answer.series(0) for u in part)
         sizes, missed, started = [], False, time.perf_counter()
-        for step, u in zip(self.truth(inputs, times), fields, strict=True):
+        for step, u in zip(self.truth(values, history, times), fields, strict=True):
             pair = np.array([u - step.offset - step.u, step.u])
             sizes.append(
                 [norms(pair, space.mass), norms(pair, space.inner_product), abs(pair).max(1)]
@@ -74,7 +76,9 @@ class Trial:
                 reduced, bound = (
                     part[name][0, step.index] for part in (answer.outputs, answer.output_bounds)
                 )
-                missed |= abs(reduced - exact) > bound + _OWN * np.abs(answer.outputs[name]).max()
+                missed |= abs(reduced - exact) > bound + 1e-9 * abs(exact) + own * np.ptp(
+                    answer.outputs[name]
+                )
         l2, energy, nodal = np.array(sizes[1:]).transpose(1, 2, 0)
         error, size = np.sqrt(times[1] * (energy**2).sum(axis=1))
         bound, relative = answer.error_bound[0], answer.relative_error_bound[0]
@@ -88,7 +92,7 @@ class Trial:
             "error": error,
             "bound": bound,
             "rel_bound": ratio(bound, size),
-            "violated": error > np.fmin(bound, relative * size) + _OWN * size,
+            "violated": error > np.fmin(bound, relative * size) + own * size,
             "output_violated": missed,
             "seconds": seconds,
             "truth_seconds": time.perf_counter() - started,

@@ -163,10 +163,9 @@ def trial_in_time(workspace: Workspace, solver: str = "auto", seed: int = 0) -> 
     require_system(workspace)
     if not workspace.has("pod"):
         workspace.require("greedy", build_greedy)
-    interval = workspace.problem.interval
-    assert interval
-    truth = TruthStepper(systems.truth_problem(workspace), interval, solver)
-    return Trial(truth, models.system_bundle_of(workspace, "rb-galerkin"), seed)
+    bundle = models.system_bundle_of(workspace, "rb-galerkin")
+    truth = TruthStepper(systems.truth_problem(workspace), bundle.model.expansion, solver)
+    return Trial(truth, bundle, seed)
 
 
 def history_count(settings: EvalSettings) -> int:
@@ -188,7 +187,7 @@ def _in_time(workspace: Workspace, settings: EvalSettings, has_cluster: bool) ->
     seconds, truth_seconds = (measures.pop(key) for key in ("seconds", "truth_seconds"))
     artifacts = models.artifacts_of(workspace, "rb-galerkin")
     row = summarise(measures) | _costs(workspace, artifacts) | {"seconds_per_query": seconds.min()}
-    interpolated = bool(trial.bundle.model.expansion.interpolated)
+    interpolated = trial.bundle.model.expansion.interpolates
     summary = _summary(count, {"rb-galerkin": row}, truth_seconds.mean(), interpolated)
     summary["shortfall"] = shortfall(summary, settings.max_error)
     header = workspace.header("eval", settings, summary, *artifacts)

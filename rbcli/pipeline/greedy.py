@@ -23,6 +23,7 @@ from rbcli.reduction.bases.worst_maps import affordable_samples, seed_tiles, wit
 from rbcli.reduction.interpolation.hyperreduction import HyperReducedTrunkBuilder
 from rbcli.reduction.loop import Stop
 from rbcli.reduction.model import ModelBuilder
+from rbcli.reduction.rates import for_continuous_time
 from rbcli.result import Result
 from rbcli.store.artifact import Header
 from rbcli.store.codec import Lazy
@@ -58,6 +59,8 @@ def build_greedy(workspace: Workspace, flags: Mapping[str, Any]) -> Result:
             system, sampler = systems.system(workspace), systems.sampler(workspace)
             settings = with_room_for_tiles(settings, system)
             solver = systems.solver(workspace, system.space, settings.solver)
+            if system.expansion.interval and system.space.symmetric and not system.nonlinear:
+                system = for_continuous_time(system, settings.duals)
             builder = ModelBuilder(LiftedSystem(system, solver))
         tile_solves = seed_tiles(builder, settings, reporter)
         method = _trunk_builder(system)(builder, settings, reporter)

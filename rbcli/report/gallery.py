@@ -123,7 +123,7 @@ class Gallery:
         answer = transient.predict(trial.bundle, values | self.values, history, None, None, False)
         times = answer.times
         assert times is not None
-        last = deque(trial.truth(answer.parameters | history.at(times), times), 1)[0]
+        last = deque(trial.truth(answer.parameters, history, times), 1)[0]
         truth, u = last.u + last.offset, deque(answer.series(0), 1)[0][-1]
         shown = [Panel("truth", truth), Panel("rb-galerkin", u), Panel("error", u - truth, True)]
         surface = Surface.of(grid, answer.points(0)) if grid else None

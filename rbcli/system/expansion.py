@@ -1,5 +1,6 @@
 """The coefficient functions of an affine system: from parameters to the weight of each block."""
 
+from collections.abc import Set
 from dataclasses import dataclass, field, replace
 from enum import StrEnum
 from functools import cached_property
@@ -213,8 +214,11 @@ class Expansion:
 
     @cached_property
     def jumps(self) -> bool:
-        """Whether an interpolated term can jump as a parameter, or u, moves."""
-        return jumps(self.nonlinearities, self.mapping) or any(
+        """Whether an interpolated term can jump as a parameter, or u, moves.
+
+        In time, a term in u jumps only as a whole, at a breakpoint.
+        """
+        return (not self.interval and jumps(self.nonlinearities, self.mapping)) or any(
             jumps(each.entries, self.mapping) for each in self._eim if not each.rides
         )
 
@@ -253,9 +257,10 @@ class Expansion:
 
     @cached_property
     def _sampled_parameters(self) -> list[Variable]:
-        if self.nonlinear:  # every parameter changes u
-            return self.parameters
-        return self._used_by([*(e for each in self._eim for e in each.entries), *self.mapping])
+        formulas = [*(e for each in self._eim for e in each.entries), *self.mapping]
+        used = self._used_by([*formulas, *self.nonlinearities])
+        changes_u = self.own_parameters if self.nonlinear else []
+        return [p for p in self.parameters if p in used or p in changes_u]
 
     def sampled(self, weights: Weights) -> Mask:
         """Mark the queries that lie in the ranges on which EIM's error was sampled."""
@@ -267,9 +272,9 @@ class Expansion:
     def _used_by(self, formulas: list[Expr]) -> list[Variable]:
         return [p for p in self.parameters if any(p.name in f.names for f in formulas)]
 
-    def _parameters_of(self, *roles: Role) -> list[Variable]:
+    def _parameters_of(self, *roles: Role, only_mass: bool = False) -> list[Variable]:
         formulas = []
-        for term in (term for term in self.terms if term.role in roles):
+        for term in (t for t in self.terms if t.role in roles and (t.has_rate or not only_mass)):
             formulas.append(term.factor)
             formulas += [*term.interpolant.entries, *self.mapping] if term.interpolant else []
         return self._used_by(formulas)
@@ -302,9 +307,20 @@ class Expansion:
 
     @cached_property
     def inputs(self) -> list[Variable]:
-        """The parameters that may have a history: those in neither the operator nor `initial`."""
+        """The parameters in neither the operator nor `initial`. A history of them is a load."""
         fixed = self.operator_parameters + self._used_by([self.require_interval().initial or ZERO])
         return [p for p in self.own_parameters if p not in fixed]
+
+    @cached_property
+    def changeable(self) -> list[Variable]:
+        """The parameters that may have a history: those in neither the mass nor `initial`."""
+        fixed = self._parameters_of(Role.OPERATOR, only_mass=True)
+        fixed += self._used_by([self.require_interval().initial or ZERO])
+        return [p for p in self.own_parameters if p not in fixed]
+
+    def operator_changes(self, names: Set[str]) -> bool:
+        """Whether the operator depends on any of these parameters, among which may be the time."""
+        return any(p.name in names for p in self.operator_parameters)
 
     @cached_property
     def initial_rise(self) -> Expr | None:

@@ -1,5 +1,6 @@
 """The blocks of a system on the mesh, which are sparse matrices."""
 
+from collections import Counter
 from collections.abc import Callable
 from functools import cached_property, partial
 
@@ -15,17 +16,18 @@ from rbcli.system.system import Blocks, Inverse
 class SparseBlocks(Blocks):
     """The `matrices` act on all degrees of freedom, and `space` says which of those are unknown.
 
-    A solve takes one row of weights and any number of right-hand sides. With `keep`, the last
-    factorisation is kept for further solves with the same weights.
+    A solve takes one row of weights and any number of right-hand sides. Up to `keep` factorisations
+    are kept for further solves with the same weights. The least used one makes room for a new one.
     """
 
     def __init__(
-        self, space: Unknowns, solver: Solver, matrices: list[Sparse], keep: bool = False
+        self, space: Unknowns, solver: Solver, matrices: list[Sparse], keep: int = 0
     ) -> None:
-        self.space, self.solver, self.matrices, self._keep = space, solver, matrices, keep
+        self.space, self.solver, self.matrices, self.keep = space, solver, matrices, keep
         self.interiors = [space.interior(matrix) for matrix in matrices]
         self._conserving = [space.conserves(matrix) for matrix in matrices]
         self._kept: dict[tuple[bytes, bool], Inverse] = {}
+        self._uses: Counter[tuple[bytes, bool]] = Counter()
 
     @cached_property
     def matrix(self) -> Callable[[Array], Sparse]:
@@ -64,11 +66,16 @@ class SparseBlocks(Blocks):
     def inverse(self, theta: Array, transposed: bool = False) -> Inverse:
         (weights,), transposed = theta, transposed and not self.space.symmetric
         if kept := self._kept.get(key := (weights.tobytes(), transposed)):
+            self._uses[key] += 1
             return kept
-        self._kept.clear()
+        if self._kept and len(self._kept) >= self.keep:
+            del (
+                self._kept[rarest := min(self._kept, key=self._uses.__getitem__)],
+                self._uses[rarest],
+            )
         matrix = self.matrix(weights)
         inverse = self.solver.factorise(matrix.T.tocsr() if transposed else matrix)
-        if self._keep:
+        if self.keep:
             self._kept[key] = inverse
         return inverse
 
