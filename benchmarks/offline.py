@@ -72,6 +72,27 @@ def stage_times() -> None:
     _beside_baseline(("mesh", _problems()[0]), GREEDY, ("converge",), ("eval",))
 
 
+def whole_run() -> None:
+    """Each stage of `run` on the first problem. Start-up counts with what is not the model's."""
+    shutil.rmtree(store := WORK / "whole-run", ignore_errors=True)
+    run = rbdo("run", _problems()[0], "--time-limit", 10, "--store", store, "--json")
+    stages = run.summary["stages"]
+    for name, stage in stages.items():
+        samples = f" for {stage['samples']} samples" if name in ("converge", "eval") else ""
+        print(f"        {name}: {stage['seconds']:.1f} s{samples}")
+    greedy, training = (stages[name]["seconds"] for name in ("greedy", "train"))
+    rest, detail = run.seconds - greedy - training, f"{run.gigabytes:.2f} GB at the peak"
+    at_most("all but the greedy and the training, seconds", rest, 2 * greedy + 15, detail)
+
+
+def advection() -> None:
+    """A cold plate on 256,907 nodes, with cell Peclet numbers up to 600."""
+    store = ("--store", WORK / "cold-plate", "--json")
+    mesh, greedy = rbdo("mesh", PROBLEMS / "cold-plate.toml", *store), rbdo(*GREEDY, *store)
+    detail = f"{greedy.seconds:.0f} s; {_detail(mesh, greedy)}"
+    at_most("greedy on the cold plate, GB", greedy.gigabytes, 8, detail)
+
+
 def million_nodes_in_3d() -> None:
     """The package of `problems`, on a grid of 1,010,625 nodes."""
     text, file = (PROBLEMS / "package.toml").read_text(), WORK / "large-package.toml"
@@ -163,5 +184,5 @@ def workers() -> None:
 
 
 if __name__ == "__main__":
-    parts = boxes, graded_meshes, stage_times, million_nodes_in_3d, bandwidth
+    parts = boxes, graded_meshes, stage_times, whole_run, advection, million_nodes_in_3d, bandwidth
     main(example_2, workers, million_nodes, heat_sink, *parts)

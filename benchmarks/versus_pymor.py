@@ -98,8 +98,8 @@ def greedy() -> None:
     theirs = timed(lambda: found.update(rb_greedy(fom, reductor, training, max_extensions=SIZE)))
     ours.append(timed(lambda: rbdo("greedy", *flags, "--store", STORE)))
     for clock, slow, fast in zip(("wall", "CPU"), theirs, np.min(ours, axis=0), strict=True):
-        row = f"| {slow:.1f} s | {fast:.2f} s | {slow / fast:.0f} | 25 |"
-        at_least(f"greedy, whole process, {clock} time, speed-up", slow / fast, 25, row)
+        row = f"| {slow:.1f} s | {fast:.2f} s | {slow / fast:.0f} |"
+        at_least(f"greedy, whole process, {clock} time, speed-up", slow / fast, 30, row)
 
     rom, model = found["rom"], rbcli.load(stages.export(WORK / "pymor.h5", STORE).path)
     ROM.write_bytes(dumps(rom))
@@ -138,7 +138,7 @@ def queries() -> None:
         actions = [calls, lambda: batch(1), lambda: list(map(singly, rows))]
         theirs, batched, single = np.array(least_cpu(actions, 7)) / [CALLS, QUERIES, CALLS]
         both = alternate([lambda: batch(2)], 30)[0] / QUERIES
-    cases = ("batched", batched, 40), ("on two threads", both, 70), ("one a call", single, 12)
+    cases = ("batched", batched, 70), ("on two threads", both, 70), ("one a call", single, 15)
     for work, seconds, target in cases:
         row = f"| {1e6 * theirs:.0f} us | {1e6 * seconds:.3g} us | {theirs / seconds:.3g} |"
         at_least(f"Galerkin with bound, {work}, speed-up", theirs / seconds, target, row)

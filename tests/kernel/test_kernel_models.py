@@ -133,6 +133,9 @@ def test_predict_gives_the_same_by_either_way(bundles, name, monkeypatch):
             np.testing.assert_array_equal(getattr(mine, key), getattr(theirs, key), strict=True)
         np.testing.assert_allclose(mine.fields(), theirs.fields(), 1e-10)
         np.testing.assert_allclose(mine.error_bound, theirs.error_bound, 1e-6)
+        np.testing.assert_allclose(mine.relative_error_bound, theirs.relative_error_bound, 1e-6)
+        for name, bound in mine.output_bounds.items():
+            np.testing.assert_allclose(bound, theirs.output_bounds[name], 1e-4)
         for key in ("parameters", "outputs"):
             found, expected = getattr(mine, key), getattr(theirs, key)
             assert list(found) == list(expected)
