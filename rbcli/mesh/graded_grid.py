@@ -27,13 +27,7 @@ def mesh_cuboids(size: float, shapes: list[Shape], guides: Sequence[Guide] = ())
     """Mesh the union of some cuboids, less the holes, with the groups that shapes give."""
     solids = np.array([shape.bounds for shape in shapes if shape.is_material])
     low, high = solids[:, 0].min(axis=0), solids[:, 1].max(axis=0)
-    axes = []
-    for axis in range(3):
-        wanted = [low[axis], high[axis], *(end for s in shapes for end in s.bounds[:, axis])]
-        wanted += [line for guide in guides for own in guide.lines[axis : axis + 1] for line in own]
-        planes = _distinct(np.clip(wanted, low[axis], high[axis]), ROUNDING * (high - low).max())
-        spans = np.array([(g.low[axis], g.high[axis], min(g.size, size)) for g in guides])
-        axes.append(_graded(planes, size, spans.reshape(-1, 3)))
+    axes = grid_axes(np.array([low, high]), size, shapes, guides)
     check_node_count(np.prod([float(len(own)) for own in axes]), _REMEDY)
     points, index = grid_points(axes)
     cells = split_grid(index)
@@ -48,6 +42,18 @@ def mesh_cuboids(size: float, shapes: list[Shape], guides: Sequence[Guide] = ())
     mesh = Mesh(points[used], numbers.reshape(-1, 4))
     _add_groups(mesh, shapes, centres[is_kept])
     return mesh
+
+
+def grid_axes(box: Array, size: float, shapes: list[Shape], guides: Sequence[Guide]) -> list[Array]:
+    """Return the coordinates of the grid's planes in a box, for each axis."""
+    axes, tolerance = [], ROUNDING * np.ptp(box, axis=0).max()
+    for axis, ends in enumerate(box.T):
+        wanted = [*ends, *(end for shape in shapes for end in shape.bounds[:, axis])]
+        wanted += [line for guide in guides for own in guide.lines[axis : axis + 1] for line in own]
+        spans = np.array([(g.low[axis], g.high[axis], min(g.size, size)) for g in guides])
+        planes = _distinct(np.clip(wanted, *ends), tolerance)
+        axes.append(_graded(planes, size, spans.reshape(-1, 3)))
+    return axes
 
 
 def add_layer_faces(mesh: Mesh, layers: list[Shape]) -> None:

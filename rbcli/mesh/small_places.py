@@ -7,6 +7,7 @@ the place, whatever the size of the part. A first mesh shows where those places 
 from collections.abc import Iterator
 from copy import copy
 from functools import reduce
+from math import prod
 
 import numpy as np
 
@@ -16,12 +17,15 @@ from rbcli.expressions.interval import enclose
 from rbcli.expressions.tree import ONE, ZERO, Expr, apply
 from rbcli.fem.elements import edges
 from rbcli.mesh.at_points import with_groups_at
-from rbcli.mesh.guides import GRID_GROWTH, GROWTH, Guide
+from rbcli.mesh.graded_grid import grid_axes
+from rbcli.mesh.guides import GROWTH, Guide
 from rbcli.mesh.selector import Selector
 from rbcli.mesh.simplex import Mesh, linked
 from rbcli.mesh.thin import alternatives
+from rbcli.problem.layers import stacked
 from rbcli.problem.model import Problem
 from rbcli.problem.parts import Part
+from rbcli.problem.shapes import Shape
 from rbcli.system.expansion import Role
 
 CELLS_ACROSS = {1: 16, 2: 3}  # a small loaded place, by the order of the elements
@@ -49,7 +53,7 @@ def small_places(problem: Problem, mesh: Mesh, size: float) -> list[Guide]:
         if group.name not in chosen:
             guides += finder.of_thin(mesh.cells[group.members])
     spare = max(_SPARE_NODES[problem.order], len(mesh.points))
-    while guides and _added_nodes(guides, mesh, size, bool(table.layers)) > spare:
+    while guides and _added_nodes(guides, mesh, size, stacked(table.layers)) > spare:
         guides = [g._replace(size=1.1 * g.size) for g in guides if g.size < size]
     return guides
 
@@ -63,27 +67,17 @@ def _is_loaded(problem: Problem, part: Part) -> bool:
     )
 
 
-def _added_nodes(guides: list[Guide], mesh: Mesh, size: float, is_grid: bool) -> float:
-    """Estimate the nodes that the guides add. On a grid, each guide refines whole planes."""
-    boxes = np.array([(guide.low, guide.high) for guide in guides])
-    sizes = np.array([[guide.size] for guide in guides])
-    beside = np.array(
-        [boxes[:, 0] - mesh.points.min(axis=0), mesh.points.max(axis=0) - boxes[:, 1]]
-    )
-    # Growing cells fill the distance d with log(1 + growth d / size) / growth cells along a line.
-    # Gmsh's also grow sideways, so that far fewer of them count.
-    growth = GRID_GROWTH if is_grid else GROWTH
-    ratios = 1 + growth * beside.clip(min=0) / sizes
-    transitions = np.log(np.minimum(ratios, size / sizes)) if is_grid else (1 - ratios**-2) / 2
-    counts = np.ptp(boxes, axis=1) / sizes + 1 + transitions.clip(min=0).sum(axis=0) / growth
-    if not is_grid:
-        return float(counts.prod(axis=1).sum())
-    totals = [
-        len(np.unique(mesh.points[:, axis]))
-        + counts[np.unique(boxes[:, :, axis], axis=0, return_index=True)[1], axis].sum()
-        for axis in range(mesh.dimension)
-    ]
-    return float(np.prod(totals)) - len(mesh.points)
+def _added_nodes(guides: list[Guide], mesh: Mesh, size: float, layers: list[Shape]) -> float:
+    """Estimate the nodes that the guides add. On the grid of layers, they refine whole planes."""
+    part = np.array([mesh.points.min(axis=0), mesh.points.max(axis=0)])
+    if layers:
+        before, after = (map(len, grid_axes(part, size, layers, own)) for own in ([], guides))
+        return len(mesh.points) * (prod(after) / prod(before) - 1)
+    boxes, sizes = np.array([(g.low, g.high) for g in guides]), np.array([[g.size] for g in guides])
+    # Cells that grow in all directions count as a few more of the small ones on each side.
+    ratios = 1 + GROWTH * np.abs(boxes - part) / sizes[:, None]
+    transitions = (1 - ratios**-2).sum(axis=1) / (2 * GROWTH)
+    return float((np.ptp(boxes, axis=1) / sizes + 1 + transitions).prod(axis=1).sum())
 
 
 class _Finder:
