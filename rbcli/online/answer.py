@@ -164,6 +164,12 @@ class Answer:
             raise InputError("Only elasticity has stresses.", "Use fields().")
         return stresses
 
+    def principal_stresses(self, rows: slice | int = slice(None)) -> Array:
+        """An elastic problem's s1, s2 and s3 at the nodes, greatest first, (queries, nodes, 3)."""
+        from rbcli.physics.elasticity.recovery import principal_stresses
+
+        return principal_stresses(self.stresses(rows))
+
     def _derived_fields(self, rows: slice | int) -> dict[str, Array]:
         """The fields that the equation derives from u, by name."""
         geometry, chosen = self._bundle.geometry(), np.arange(len(self))[rows]

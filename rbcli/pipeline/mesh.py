@@ -20,7 +20,7 @@ from rbcli.errors import InputError, naming
 from rbcli.expressions.tree import ZERO, Expr, number
 from rbcli.limits import room
 from rbcli.mesh.guides import Sizing
-from rbcli.mesh.make import KeptNotices, mesh_of
+from rbcli.mesh.make import mesh_of
 from rbcli.mesh.nodal import read_nodal_fields
 from rbcli.mesh.power_maps import place_power_maps
 from rbcli.mesh.quadratic import Grid
@@ -34,7 +34,7 @@ from rbcli.problem.builtin import find_problem
 from rbcli.problem.mesh_table import CAD_FORMATS
 from rbcli.problem.model import Problem
 from rbcli.problem.settings import ConvergeSettings, MeshSettings, resolve
-from rbcli.progress import SILENT, Reporter
+from rbcli.progress import SILENT, KeptNotices, Reporter
 from rbcli.result import Result
 from rbcli.store.artifact import Header
 from rbcli.store.codec import Lazy, fingerprint
@@ -48,8 +48,6 @@ from rbcli.truth.karhunen_loeve import random_fields
 from rbcli.workspace.contents import MeshContent
 from rbcli.workspace.folder import StorePath, Workspace, opened
 from rbcli.workspace.source import Source, physics
-
-_DRAFT_SHARE = 0.5  # of the size: the least cell of a mesh that only serves to list a CAD file
 
 
 def mesh(
@@ -253,7 +251,7 @@ def _describe_file(path: Path, size: float | None, reporter: Reporter) -> Result
     places: dict[tuple[int, int], list[float]] = {}
     is_draft = size is None and path.suffix.lower() in CAD_FORMATS
     try:  # A listing needs no small cells on small curves, unless Gmsh fails without them.
-        sizing = Sizing(least_share=_DRAFT_SHARE * is_draft)
+        sizing = Sizing(curvature=0) if is_draft else None
         grid = read_mesh(path, said.notice, size, sizing=sizing, places=places)
     except InputError as error:
         if not (is_draft and "Gmsh" in error.cause):

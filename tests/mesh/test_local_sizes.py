@@ -75,6 +75,18 @@ def test_an_imprint_may_just_touch_a_face_and_is_refused_above_it(folder, geomet
         selected(text % 0.005)
 
 
+def test_a_round_imprint_goes_with_layers_and_a_polygon_with_a_plane_part(folder):
+    spot = "cylinder = { base = [0.01, 0.005, 0.004], axis = [0, 0, 1], radius = 0.002 }"
+    mesh, chosen = selected(f"""[mesh]\n{GEOMETRIES["layers"]}\nsize = 0.004
+        shapes = [{{ name = "pad", imprint = true, {spot} }}]\n[boundary.pad]\n[boundary.a_top]""")
+    assert areas(mesh, chosen) == pytest.approx([12e-6, 2e-4], rel=0.01)
+    mesh, chosen = selected("""[mesh]\nbox = [[0, 0], [2, 1]]\nsize = 0.3
+        shapes = [{ name = "a", imprint = true, polygon = [[0.5, 1], [1, 0.5], [1.5, 1], [1, 2]] }]
+        [boundary.a]\n[region.rest]\nat = [0.1, 0.1]""")
+    assert areas(mesh, chosen) == pytest.approx([1])
+    assert mesh.cell_measures()[chosen.regions[0]].sum() == pytest.approx(1.75)
+
+
 def test_each_listed_point_selects_its_own_face_on_a_finer_mesh(folder):
     groups = rbcli.stages.mesh(folder / "part.step").summary["groups"]
     tables = [

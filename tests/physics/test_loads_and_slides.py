@@ -1,5 +1,6 @@
 """Total forces and moments, sliding faces, and principal stresses, against closed forms."""
 
+import shutil
 from math import cos, pi, sin
 
 import meshio
@@ -7,6 +8,7 @@ import numpy as np
 import pytest
 from direct import solved
 from support import assert_certified, galerkin_model, rbdo, rbdo_json
+from test_combinations import in_c
 
 from rbcli.errors import InputError
 from rbcli.physics.elasticity.principal import PRINCIPAL, principal_stress
@@ -126,6 +128,25 @@ def test_a_sliding_ring_has_lames_stresses_within_the_bounds_and_the_mesh_error(
     assert fields["s1"].max() == pytest.approx(result["outputs"]["hoop"])
     assert (fields["s1"] >= fields["s2"]).all() and (fields["s2"] >= fields["s3"]).all()
     assert model.predict({"p": 2, "nu": 0.25}, strict=True).proved
+
+
+@pytest.mark.parametrize("loads", ["parameters", "data"])
+def test_totals_slides_and_principal_stresses_go_with_a_map_data_and_c(loads):
+    model = galerkin_model(f"""parameters.h = [1, 2]\n{loads}.F = [1, 2]\n{loads}.M = [0.1, 0.2]
+        mesh = {{ box = [[0, 0], [1, 1]], nodes = [2, 2] }}\n{PLATE % 0.5}
+        map = {{ x = "0.8 * x - 0.6 * h * y", y = "0.6 * x + 0.8 * h * y" }}
+        boundary.left.slide = true
+        boundary.pin = {{ where = "x == 0 and y == 0", displacement = [0, 0] }}
+        boundary.right = {{ force = ["0.8 * F", "0.6 * F"], moment = "M" }}
+        output.s1 = {{ of = "s1", max = "domain" }}
+        greedy.samples = 50""")
+    values, exact = {"h": 1.5, "F": 1.2, "M": 0.18}, 1.2 / 0.75 + 6 * 0.18 / (0.5 * 1.5**2)
+    answer = model.predict(values)
+    assert abs(answer.outputs["s1"] - exact) <= answer.output_bounds["s1"] < 1e-3
+    assert answer.principal_stresses().max() == pytest.approx(exact, rel=1e-4)
+    if loads == "parameters" and shutil.which("cc"):
+        rbdo("export model.c")
+        assert in_c([*values.values()], 1, False)[0][0] == pytest.approx(exact)
 
 
 def test_principal_stresses_keep_their_digits_where_two_are_equal():

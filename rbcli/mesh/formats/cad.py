@@ -106,8 +106,7 @@ def mesh_solids(gmsh: Any, path: str, meshing: Meshing) -> Findings:
         notices.append(f"No `size` is given in [mesh], so the cells are at most {size:g} m.")
     check_size(gmsh, dimension, size / unit, unit)
     gmsh.option.setNumber("Mesh.SaveAll", 0)
-    sizing = meshing.sizing
-    drawing.generate(size, sizing._replace(least_share=max(sizing.least_share, _LEAST_SHARE)))
+    drawing.generate(size, meshing.sizing._replace(least_share=_LEAST_SHARE))
     for piece in model.getEntities(dimension):
         if not len(model.mesh.getElementTypes(*piece)):
             raise InputError(

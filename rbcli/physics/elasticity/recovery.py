@@ -100,6 +100,12 @@ def gathered(points: Array, cells: Indices, element: Element, gather: Sparse | N
     return entries[0]
 
 
+def principal_stresses(stresses: Array) -> Array:
+    """The principal stresses (..., 3) of stresses (..., 6), greatest first."""
+    components = [*np.moveaxis(stresses, -1, 0)]
+    return np.stack([principal_stress(name, components) for name in PRINCIPAL], axis=-1)
+
+
 @dataclass
 class StressRecovery:
     """Turns nodal displacements into nodal stresses. Cell c has the `materials[owner[c]]`."""
@@ -114,9 +120,9 @@ class StressRecovery:
     ) -> dict[str, Array]:
         """The stress, von Mises stress and principal stresses, by their names in a field file."""
         stress = self.stresses(points, cells, mapping, values, u)
-        principal = {
-            name: principal_stress(name, [*np.moveaxis(stress, 2, 0)]) for name in PRINCIPAL
-        }
+        principal = dict(
+            zip(PRINCIPAL, np.moveaxis(principal_stresses(stress), -1, 0), strict=True)
+        )
         return {"stress": stress, "von_mises": von_mises(stress)} | principal
 
     def stresses(
