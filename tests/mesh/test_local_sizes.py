@@ -7,7 +7,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 from direct import solved
-from mesh_support import facet_measure
+from mesh_support import boundaries, facet_measure, regions
+from support import ROOT
 
 import rbcli
 from rbcli.errors import InputError
@@ -73,6 +74,18 @@ def test_an_imprint_may_just_touch_a_face_and_is_refused_above_it(folder, geomet
     assert areas(*selected(text % 0.004)) == pytest.approx([12e-6])
     with pytest.raises(InputError, match=r"imprint 'pad', a cuboid, touches no face.*\s.*metres"):
         selected(text % 0.005)
+
+
+@pytest.mark.parametrize("merge", ["", "merge = false"])
+def test_an_imprint_on_an_assembly_leaves_each_face_and_solid_its_group(gmsh, merge):
+    def groups(more):
+        text = f'[mesh]\nfile = "cooled-module.step"\nsize = 0.02\n{merge}\n{more}'
+        mesh = selected(text, ROOT / "problems")[0]
+        return regions(mesh) | {("face", name): area for name, area in boundaries(mesh).items()}
+
+    plain = groups("")
+    pad = "{ imprint = true, cuboid = [[0.015, 0.015, -0.001], [0.025, 0.02, 0.001]] }"
+    assert groups(f"shapes = [{pad}]") == pytest.approx(plain)
 
 
 def test_a_round_imprint_goes_with_layers_and_a_polygon_with_a_plane_part(folder):

@@ -36,7 +36,7 @@ def imprint(drawing: Drawing, meshing: Meshing, groups: Groups, names: dict[Enti
         faces = _union(faces_of(gmsh, solid) for solid in own)
         tools = [*map(drawing.shape, shapes), *drawing.cuts(guides)]
         lower = sorted(faces | {member for member in members if member[0] < dimension - 1})
-        split = fragment(gmsh, [*own, *lower[::-1], *tools], meshing, drawing.scale)
+        split = fragment(gmsh, [*own, *lower[::-1], *tools], meshing, drawing.scale, True)
         kept = _union(split[solid] for solid in own)
         sides = Counter(face for solid in kept for face in faces_of(gmsh, solid))
         for tool, cells, facets in zip(tools, inside, covered, strict=False):

@@ -90,9 +90,13 @@ def check_size(gmsh: Any, dimension: int, size: float, unit: float) -> None:
 
 
 def fragment(
-    gmsh: Any, entities: list[Entity], meshing: Meshing, unit: float
+    gmsh: Any, entities: list[Entity], meshing: Meshing, unit: float, keeps_faces: bool = False
 ) -> dict[Entity, list[Entity]]:
-    """Cut OpenCASCADE's entities where they meet, so that they share faces. Returns the pieces."""
+    """Cut OpenCASCADE's entities where they meet, so that they share faces. Returns the pieces.
+
+    When Gmsh replaces a solid, it also renumbers the faces that did not change, and loses track of
+    them. With `keeps_faces`, the old entities stay until the new ones hold those faces.
+    """
     if len(entities) < 2:
         return {entity: [entity] for entity in entities}
     if meshing.merge is True:
@@ -102,12 +106,17 @@ def fragment(
         gmsh.option.setNumber("Geometry.ToleranceBoolean", meshing.merge / unit)
     occ = gmsh.model.occ
     before = [occ.getMass(*entity) for entity in entities]
-    pieces = occ.fragment(entities[:1], entities[1:])[1]
+    removes = not keeps_faces
+    pieces = occ.fragment(entities[:1], entities[1:], removeObject=removes, removeTool=removes)[1]
+    if keeps_faces:
+        new = {piece for own in pieces for piece in own}
+        occ.remove([entity for entity in entities if entity not in new], recursive=True)
     occ.synchronize()
     # On faulty shapes OpenCASCADE can lose material without a word.
     for (dimension, tag), measure, own in zip(entities, before, pieces, strict=True):
         after = sum(occ.getMass(*piece) for piece in own)
-        if dimension == entities[0][0] and not isclose(after, measure, rel_tol=0.1):
+        is_checked = dimension == entities[0][0] or (keeps_faces and dimension > 0)
+        if is_checked and not isclose(after, measure, rel_tol=0.1):
             raise InputError(
                 f"Joining the shapes changed the measure of number {tag} from "
                 f"{measure * unit**dimension:.4g} to {after * unit**dimension:.4g}.",
