@@ -163,9 +163,8 @@ class Reducer:
         """Add the rows and columns of the `new` trunk vectors to the reduced system."""
         lifted, old, trunk = self.lifted, self.system, self.trunk.rows
         size, count, blocks = old.size, *images.shape[:2]
-        columns = inner_products(images.reshape(count * blocks, -1), trunk).reshape(
-            count, blocks, -1
-        )
+        columns = inner_products(images.reshape(count * blocks, -1), trunk)
+        columns = columns.reshape(count, blocks, -1)
         operator = np.empty((blocks, self.size, self.size))
         operator[:, :size, :size], operator[:, :, size:] = old.operator, columns.transpose(1, 2, 0)
         if lifted.space.symmetric:
@@ -229,9 +228,9 @@ class Reducer:
             # The derived representer inherits the errors of the others.
             inherited = errors[:, [derived]] * abs(reference[derived]) / abs(reference).clip(1e-100)
             allowed = np.minimum(errors, inherited)[:, is_solved].ravel()
-            solved = self.solver.riesz(
-                functionals, allowed, self._representers.projections(functionals)
-            )
+            guess = self._representers.projections(functionals)
+            solved = self.solver.riesz(functionals, allowed, guess)
+            del guess
         representers = np.zeros(images.shape)
         representers[:, is_solved] = solved.reshape(count, -1, size)
         del functionals, solved

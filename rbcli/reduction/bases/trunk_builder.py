@@ -89,9 +89,7 @@ class TrunkBuilder:
 class TransientTrunkBuilder(TrunkBuilder):
     """The greedy over the rate, followed by POD-greedy for the fronts that a flow carries."""
 
-    inexact: ClassVar[bool] = (
-        False  # the bounds in time multiply residuals, so they need all digits
-    )
+    inexact: ClassVar[bool] = False  # bounds in time multiply residuals, so they need all digits
 
     def grow(self, training: Weights, search: WorstCaseSearch | None) -> Decay:
         decay, goal, limit = super().grow(training, search), self.settings.goal, self.settings.limit
