@@ -8,19 +8,19 @@ from rbcli.evaluation.sizes import output_sizes
 from rbcli.expressions.evaluate import compiled
 from rbcli.online.bundle import Bundle
 from rbcli.online.transient import TransientAnswer, predict_in_time
-from rbcli.parameters.time_interval import RATE, START, TimeInterval
+from rbcli.parameters.time_interval import RATE, START
 from rbcli.parameters.variables import Columns, Variable, row_count, take
 from rbcli.problem.model import Problem
 from rbcli.problem.outputs import OutputSpec
 from rbcli.system.history import History
 
 
-def one_step(problem: Problem, interval: TimeInterval) -> list[Variable]:
-    """The parameters of the steady problem that is one implicit step over the whole time.
+def one_step(problem: Problem, duration: float) -> list[Variable]:
+    """The parameters of the steady problem that is one implicit step of that duration.
 
     That problem has the singularities of the problem in time, and costs one solve.
     """
-    rate = 1 / interval.end
+    rate = 1 / duration
     pinned = {name: Variable(name, rate, rate, rate) for name in (RATE, START)}
     return [pinned.get(variable.name, variable) for variable in problem.parameters]
 

@@ -24,6 +24,8 @@ def _truth(test: Callable[..., Any]) -> Callable[..., Any]:
 def _interp(t: Any, *table: Any) -> Any:
     """Piecewise linear through (knots, values), constant outside; both may vary by sample."""
     knots, values = table[: len(table) // 2], table[len(table) // 2 :]
+    if isinstance(t, np.ndarray) and all(isinstance(entry, float) for entry in table):
+        return np.interp(t, knots, values) if (np.diff(knots) > 0).all() else np.nan * t
     result = values[0]
     for low, high, end in zip(knots, knots[1:], values[1:], strict=False):
         share = np.clip((t - low) / (high - low), 0.0, 1.0)

@@ -15,6 +15,7 @@ from rbcli.expressions.derivative import derivative
 from rbcli.expressions.evaluate import compiled
 from rbcli.expressions.tree import Expr
 from rbcli.online.error_regression import Regression, unit_sites
+from rbcli.online.mesh_error_in_time import Skin
 from rbcli.online.reduced import ReducedModel
 from rbcli.online.signed_error_fit import ErrorFit, from_signed_errors
 from rbcli.outputs.formula import spread
@@ -116,6 +117,7 @@ class MeshErrors:
     In time the error depends on the history, so nothing is `sampled`. Each query is stepped again
     by the reduced model of the `richer` space. The difference is multiplied by the output's
     `margins`, and its `floors` add what that space shares with the mesh, such as flat facets.
+    Its `skins` give what both spaces miss before heat has crossed a cell.
 
     A model of rbdo 0.2 has no `mixing`. It has `fits`, which are also multiplied by the margins.
     """
@@ -130,6 +132,7 @@ class MeshErrors:
     mixing: Array | None = None
     unknown: dict[str, str] = field(default_factory=dict)
     floors: dict[str, float] = field(default_factory=dict)
+    skins: dict[str, Skin] = field(default_factory=dict)
 
     def amounts(self, values: Columns, count: int) -> Array:
         """The values of the formulas `loads`, followed by the watts of any power maps."""
@@ -190,13 +193,19 @@ class MeshErrors:
         return np.fmin(np.concatenate(shares), 1)
 
     @np.errstate(all="ignore")
-    def over_time(self, outputs: list[OutputRecord], answers: Columns, richer: Columns) -> Columns:
-        """The estimates for `answers` (queries, times), given those of the `richer` model."""
+    def over_time(
+        self, outputs: list[OutputRecord], times: Array, gaps: Columns, unresolved: Columns
+    ) -> Columns:
+        """The estimates (queries, times), given the `richer` model's answers less the mesh's.
+
+        `unresolved` holds what both spaces miss.
+        """
         errors = {}
         for output in outputs:
-            used = output.formula.names & answers.keys() if output.formula else {output.name}
+            used = output.formula.names & gaps.keys() if output.formula else {output.name}
             margins = (np.inf if self._why_unknown(name) else self.margins[name] for name in used)
-            error = max(margins, default=0) * nearby(richer[output.name] - answers[output.name])
+            error = max(margins, default=0) * np.abs(gaps[output.name])
+            error = nearby(error + unresolved.get(output.name, 0), times)
             error += self.floors.get(output.name, 0)
             errors[output.name] = np.where(np.isnan(error), np.inf, error)
         return errors
@@ -233,11 +242,23 @@ class MeshErrors:
         }
 
 
-def nearby(gaps: Array) -> Array:
+def nearby(gaps: Array, times: Array | None = None) -> Array:
     """For `gaps` (queries, times), the largest magnitude within a step or a fiftieth of the time.
 
-    Two solutions cross now and then, and are no more exact there.
+    Two solutions cross now and then, and are no more exact there. Of uneven `times`, only the next
+    row on each side counts, and only if it is within a factor of 2.
     """
     from scipy.ndimage import maximum_filter1d
 
-    return maximum_filter1d(np.abs(gaps), 1 + 2 * max(1, gaps.shape[1] // 50), axis=1)
+    sizes = np.fmax(np.abs(gaps), 0)  # a row with no value does not spoil its neighbours
+    if (
+        times is None
+        or len(times) < 2
+        or (len(times) > 2 and np.ptp(np.diff(times)) < 1e-6 * times[1])
+    ):
+        result = maximum_filter1d(sizes, 1 + 2 * max(1, gaps.shape[1] // 50), axis=1)
+    else:
+        pairs = np.maximum(sizes[:, 1:], sizes[:, :-1]) * (times[1:] <= 2 * times[:-1])
+        sides = (np.pad(pairs, [(0, 0), side]) for side in ((0, 1), (1, 0)))
+        result = np.maximum.reduce([sizes, *sides])
+    return result + 0 * gaps

@@ -11,12 +11,13 @@ from rbcli.bounds.parabolic import certificate_of
 from rbcli.bounds.state import State
 from rbcli.expressions.evaluate import compiled, evaluate
 from rbcli.expressions.separate import is_stable, separate
-from rbcli.expressions.tree import COORDINATES, Expr, substitute
+from rbcli.expressions.tree import COORDINATES, ZERO, Expr, substitute
 from rbcli.fem.elements import Element
 from rbcli.fem.pullback import move
 from rbcli.online.bundle import Bundle
 from rbcli.online.reduced import ReducedModel
 from rbcli.outputs.output import Context, Outputs, Rate
+from rbcli.parameters.initial_state import InitialPiece
 from rbcli.parameters.variables import cover, stream
 from rbcli.store.codec import Lazy
 from rbcli.system.expansion import Weights
@@ -50,17 +51,36 @@ def read_exact(
     return read(model, state, certificate_of(zero, zero), rate)
 
 
+def _pieces(bundle: Bundle, rise: Expr) -> list[InitialPiece]:
+    """The parts of the initial field. Without a jump, that is the formula `rise` at the nodes."""
+    start, size = bundle.model.expansion.require_interval().start, bundle.basis().shape[1]
+    if start and start.pieces():
+        return start.pieces()
+    points = geometry.points if (geometry := bundle.geometry()) else np.zeros((size, 0))
+    return [InitialPiece(rise, points, None)]
+
+
+def _at_nodes(piece: InitialPiece, values: Array) -> Array:
+    values = np.broadcast_to(np.ravel(values), len(piece.points))
+    return values if piece.shares is None else piece.shares @ values
+
+
 def initial_field(bundle: Bundle, rise: Expr, weights: Weights) -> Array:
-    """The formula `rise` at the nodes, (1, nodes), for the first query of `weights`."""
-    values, size = weights[:1].values, bundle.basis().shape[1]
-    if rise.is_spatial and (geometry := bundle.geometry()):
-        points = move(geometry.points, bundle.model.expansion.mapping, values, 1)[0]
-        values |= dict(zip(COORDINATES, points.T, strict=False))
-    return np.broadcast_to(evaluate(rise, values), (1, size))
+    """The initial field less the offset, (1, nodes), for the first query of `weights`."""
+    values, fields = weights[:1].values, []
+    for piece in _pieces(bundle, rise):
+        points = move(piece.points, bundle.model.expansion.mapping, values, 1)[0]
+        places = dict(zip(COORDINATES, points.T, strict=False))
+        fields.append(_at_nodes(piece, evaluate(piece.rise, values | places)))
+    return np.sum(fields, axis=0)[None]
 
 
 def read_nodal(bundle: Bundle, fields: Array, amounts: Array, weights: Weights) -> Outputs:
-    """The outputs of the nodal field `amounts` (1, terms) times `fields` (terms, nodes)."""
+    """The outputs at time 0, whose field is `amounts` (1, terms) times `fields` (terms, nodes).
+
+    An integral over cells is that of the initial state itself, which no nodal field can follow
+    across a jump.
+    """
     model, full = bundle.model, bundle.full()
     assert full
     peaks = [
@@ -72,7 +92,15 @@ def read_nodal(bundle: Bundle, fields: Array, amounts: Array, weights: Weights) 
     squares = len(fields) * np.diag(largest**2)  # by Cauchy and Schwarz
     eim = [replace(share, gram=share.unit**2 * squares) for share in model.estimator.eim]
     nodal = replace(model, functionals=functionals, estimator=replace(model.estimator, eim=eim))
-    return read_exact(nodal, weights[:1], amounts)
+    outputs, start = (
+        read_exact(nodal, weights[:1], amounts),
+        model.expansion.require_interval().start,
+    )
+    formulas = {own.name: own.formula for own in functionals.outputs if own.formula}
+    for name, formula in (start.outputs | formulas).items() if start and start.outputs else ():
+        known = weights[:1].values | outputs.values
+        outputs.values[name] = compiled(formula).columns(known, 1)[:, 0]
+    return outputs
 
 
 def read_separated(bundle: Bundle, rise: Expr, weights: Weights) -> Outputs | None:
@@ -80,14 +108,15 @@ def read_separated(bundle: Bundle, rise: Expr, weights: Weights) -> Outputs | No
 
     It is None unless `rise` is a sum of products f(x, y, z) * g(parameters).
     """
-    expansion, geometry = bundle.model.expansion, bundle.geometry()
-    rise = substitute(rise, dict(zip(COORDINATES, expansion.mapping, strict=False)))
-    nodes = dict(zip(COORDINATES, geometry.points.T, strict=False)) if geometry else {}
+    expansion, factors, fields = bundle.model.expansion, [], []
     samples = cover(expansion.parameters, 8, stream(0, "initial"))
-    terms, probes = separate(rise), {name: v[:, None] for name, v in samples.items()} | nodes
-    if any(field.variables for _, field in terms) or not is_stable(rise, terms, probes):
-        return None
-    size = bundle.basis().shape[1]
-    fields = np.array([np.broadcast_to(evaluate(field, nodes), size) for _, field in terms])
-    amounts = compiled(*(factor for factor, _ in terms)).columns(weights.values, 1)
-    return read_nodal(bundle, fields, amounts, weights)
+    for piece in _pieces(bundle, rise):
+        formula = substitute(piece.rise, dict(zip(COORDINATES, expansion.mapping, strict=False)))
+        places = dict(zip(COORDINATES, piece.points.T, strict=False))
+        terms, probes = separate(formula), {n: v[:, None] for n, v in samples.items()} | places
+        if any(field.variables for _, field in terms) or not is_stable(formula, terms, probes):
+            return None
+        factors += [factor for factor, _ in terms] or [ZERO]
+        fields += [_at_nodes(piece, evaluate(f, places)) for _, f in terms or [(ZERO, ZERO)]]
+    amounts = compiled(*factors).columns(weights.values, 1)
+    return read_nodal(bundle, np.array(fields), amounts, weights)

@@ -18,6 +18,7 @@ from rbcli.online.extremes import Extremes
 from rbcli.online.fixed_step import missed_pulses
 from rbcli.online.map_results import MapResults
 from rbcli.online.mesh_error import nearby
+from rbcli.online.mesh_error_in_time import OTHERS, Probes
 from rbcli.online.simulation import Simulation
 from rbcli.outputs.output import Outputs
 from rbcli.outputs.record import OutputRecord
@@ -32,6 +33,7 @@ from rbcli.system.steppers.stepper import Stopped
 # Numbers in memory for each row: of the times, and of each output of each query. They include the
 # second model that estimates the mesh's error, and the temporary arrays of that estimate.
 _NUMBERS_A_ROW, _NUMBERS_AN_OUTPUT = 4, 10
+_OVERSHOOT = 5e-3  # of the range of the temperatures, beyond which an impossible one gets a notice
 
 
 @dataclass
@@ -159,10 +161,90 @@ class TransientAnswer(Answer):
         """Estimate the mesh's errors of `own` values, which `read` takes from the richer answer."""
         if not (estimate := self._bundle.mesh_errors()) or self._richer is None:
             return None
-        richer = read(self._richer)
-        for name in own if not self._run.times[0] else ():
-            richer[name][:, 0] = own[name][:, 0]  # time 0 takes the next row's estimate
-        return estimate.over_time(records, own, richer)
+        times, richer = self._run.times, read(self._richer)
+        gaps = {name: richer[name] - column for name, column in own.items()}
+        for gap in gaps.values() if not times[0] else ():
+            gap[:, 0] *= self._bundle.model.expansion.require_interval().initial is None
+        unresolved = {}
+        if estimate.skins and self._bundle.model.expansion.require_interval().is_continuous:
+            probes, taus, answers = self._probed
+            before, finer = map(read, answers) if answers else ({}, {})
+            for record in records:
+                used = (record.formula.names & own.keys()) if record.formula else {record.name}
+                skins = [name if name in taus else OTHERS for name in used] or [OTHERS]
+                gap, tau = gaps[record.name], np.max([taus[name] for name in skins], axis=0)
+                is_probed = record.name in before
+                probed = finer[record.name] - before[record.name] if is_probed else gap[:, :0]
+                is_on_face = any(estimate.skins[name].is_on_face for name in skins)
+                tau = tau.repeat(len(gap) // len(tau))
+                unresolved[record.name] = probes.unresolved(times, gap, probed, tau, is_on_face)
+        errors = estimate.over_time(records, times, gaps, unresolved)
+        limits = self._bundle.model.expansion.require_interval().limits
+        for name in own.keys() & limits.outputs if limits else ():
+            # The true temperature is within its limits, so the error is too.
+            (low, high), value = self._limits, own[name]
+            beyond = np.fmax(np.fmax(low - richer[name], richer[name] - high), 0) * (times > 0)
+            most = np.maximum(np.abs(value - low), np.abs(value - high))
+            error = np.minimum(errors[name] + beyond, most + self.output_bounds[name])
+            errors[name] = np.where(np.isinf(errors[name]), np.inf, error)
+        return errors
+
+    @cached_property
+    def _probed(self) -> tuple[Probes, Columns, list[Answer]]:
+        """The probes, each skin's crossing times, and both models' answers at the probes."""
+        bundle, run, estimate = self._bundle, self._run, self._bundle.mesh_errors()
+        assert estimate and self._richer
+        expansion, taus = bundle.model.expansion, {n: np.zeros(len(self)) for n in estimate.skins}
+        for row in range(len(self)):
+            values = take(self.parameters, [row]) | run.history.at(np.zeros(1))
+            values = expansion.require_interval().values_at(values, np.zeros(1), np.zeros(1))
+            weights = expansion.weights(values, 1), expansion.mass_weights(values)
+            for name, skin in estimate.skins.items():
+                taus[name][row] = skin.crossing_time(*weights)
+        own = [tau.max() for name, tau in taus.items() if name != OTHERS or expansion.power_maps]
+        probes = Probes.of(run.times, max(own, default=0))
+        run = replace(run, times=probes.times, strict=False)
+        models = (bundle, self._richer._bundle) if len(run.times) else ()
+        return probes, taus, [_answer(m, self.parameters, len(self), run, False) for m in models]
+
+    @cached_property
+    def _limits(self) -> Array:
+        """The least and the greatest possible temperature of each query, (2, queries, 1)."""
+        interval, run = self._bundle.model.expansion.require_interval(), self._run
+        assert interval.limits
+        shared = {name: (own.min(), own.max()) for name, own in run.history.columns.items()}
+        shared[interval.name] = 0.0, run.end
+        each = (
+            interval.limits.within(shared | {n: (c[row],) * 2 for n, c in self.parameters.items()})
+            for row in range(len(self))
+        )
+        return np.array([*each]).T[:, :, None]
+
+    def beyond_limits(self) -> list[str]:
+        """Return a notice if the mesh takes a temperature where the true one cannot go."""
+        limits = self._bundle.model.expansion.require_interval().limits
+        for name in limits.outputs if limits else ():
+            (low, high), value = self._limits, self.outputs[name]
+            excess = np.fmax(low - value, value - high) - np.nan_to_num(
+                self.output_bounds[name], posinf=0
+            )
+            if (excess > _OVERSHOOT * self._swing(limits.outputs)).any():
+                row, column = np.unravel_index(np.nanargmax(excess), excess.shape)
+                is_below = value[row, column] < low[row, 0]
+                return [
+                    f"{name} is {value[row, column]:.4g} at time {self._run.times[column]:.4g}, "
+                    f"but the true temperature cannot {'fall below' if is_below else 'rise above'} "
+                    f"{(low if is_below else high)[row, 0]:.6g}. The mesh is too coarse for so "
+                    "fast a change: refine it, with `rbdo mesh --tol` or with smaller cells."
+                ]
+        return []
+
+    def _swing(self, names: list[str]) -> Array:
+        """How far each query's temperatures range, (queries, 1)."""
+        every = np.hstack([self.outputs[name] for name in names])
+        width = np.fmax.reduce(every, axis=1) - np.fmin.reduce(every, axis=1)
+        possible = np.nan_to_num(self._limits[1] - self._limits[0], posinf=0)
+        return np.maximum(width[:, None], possible) + 1e-6 * np.abs(every[:, :1])
 
 
 def predict(
@@ -231,7 +313,7 @@ def predict_in_time(
     with reporter.task("integration in time", count) as advance:
         run = Run(history, times, end, strict, watts)
         answer = _answer(bundle, values, count, run, extremes=extremes, advance=advance)
-    answer.notices += bundle.notices
+    answer.notices += bundle.notices + answer.beyond_limits()
     if not interval.is_continuous:
         answer.notices += missed_pulses(history, times)
     answer.notices += [*history.unused_rows(end), *notices]

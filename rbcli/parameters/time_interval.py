@@ -15,6 +15,7 @@ from rbcli.errors import InputError
 from rbcli.expressions.polynomial import difference
 from rbcli.expressions.tree import ZERO, Expr
 from rbcli.limits import require_memory
+from rbcli.parameters.initial_state import InitialState, TemperatureLimits
 from rbcli.parameters.queries import numbers
 from rbcli.parameters.variables import Columns, Variable
 
@@ -27,6 +28,8 @@ class TimeInterval:
     """The time from 0 to `end`, as the problem file gives it.
 
     Formulas call the time `name`. `initial` is u at time 0, or None for the steady state.
+    `regional` lists the regions' own initial values. A problem on a mesh has `limits`, and has a
+    `start` if its initial state varies in space.
 
     The greedy fills in the rest. Entry q of `block_rates` limits the rates of block q of the
     operator beside the reference mass matrix. `output_loads` lists the outputs' functionals that
@@ -39,6 +42,9 @@ class TimeInterval:
     initial: Expr | None
     block_rates: list[float] | None = None
     output_loads: list[int] = field(default_factory=list)
+    regional: list[Expr] = field(default_factory=list)
+    start: InitialState | None = None
+    limits: TemperatureLimits | None = None
 
     @property
     def is_continuous(self) -> bool:
@@ -92,10 +98,15 @@ class TimeInterval:
         notice = f"The step is {times[1]:.6g}, so that a whole number reach the end."
         return times, float(end), [notice] * bool(abs(times[1] - step) > 1e-6 * step)
 
+    @property
+    def initial_values(self) -> list[Expr]:
+        """The equation's initial value, then the regions' own. A steady start has none."""
+        return [self.initial, *self.regional] if self.initial else []
+
     def initial_rise(self, offset: Expr) -> Expr | None:
         """The initial state less the offset, or None if that is zero or the start is steady."""
         rise = difference(self.initial, offset) if self.initial else ZERO
-        return None if rise is ZERO else rise
+        return None if rise is ZERO and not self.regional else rise
 
     def values_at(self, values: Columns, times: Array, start: Array) -> Columns:
         """All parameters at `times`, with these values of START. RATE is 0, so A has no mass."""

@@ -16,6 +16,7 @@ from rbcli.convergence.effort import affordable, is_affordable_in_time, numbers_
 from rbcli.convergence.histories import Trials, one_step
 from rbcli.convergence.level import Level
 from rbcli.convergence.power_maps import with_hottest_places
+from rbcli.convergence.skins import skins
 from rbcli.convergence.study import Study, study
 from rbcli.errors import InputError, SolverError
 from rbcli.evaluation.models_under_test import Reduced
@@ -139,7 +140,7 @@ class ByRicherModel(BySamples):
         workspace.require("greedy", build_greedy)
         comparison, specs = Comparison(level), level.problem.outputs
         with one_thread(), workspace.reporter.task("converge", 1) as advance:
-            steady = study(comparison, 4, seed, advance, one_step(level.problem, self.interval))
+            steady = study(comparison, 4, seed, advance, one_step(level.problem, self.interval.end))
         shared = (steady.parts[Cause.SHAPE] + steady.parts[Cause.MOVING]).max(axis=0)
         floors = {s.name: floor for s, floor in zip(specs, shared, strict=True) if floor < np.inf}
         with TemporaryDirectory(ignore_cleanup_errors=True) as folder:
@@ -152,6 +153,7 @@ class ByRicherModel(BySamples):
             richer = other.artifact("greedy").read(TrunkContent).model
             to_tree(richer)  # This reads what was left on disk, before the folder goes.
         estimate = replace(steady.estimate, sampled={}, richer=richer, floors=floors)
+        estimate.skins = skins(level, systems.system(workspace), self.interval)
         bundle = replace(models.bundle_of(workspace, "rb-galerkin"), mesh_errors=Lazy.of(estimate))
         with one_thread():
             trials = Trials(bundle, specs, count, seed)

@@ -111,6 +111,10 @@ class Problem:
 
     def _interval(self) -> TimeInterval | None:
         document, initial = self.document, getattr(self.document.equation, "initial", None)
+        given = {
+            f"region.{n}.initial": getattr(t, "initial", None) for n, t in document.region.items()
+        }
+        given = {key: value for key, value in given.items() if value is not None}
         parts = (self.equation, *self.regions)
         stores = [f"{p.key}.{n}" for p in parts for n in p.values if self.forms[n].stores]
         stores += ["capacity"] * bool(self.capacities)
@@ -118,6 +122,7 @@ class Problem:
             for key in [
                 *self._idle_when_steady(stores),
                 *["equation.initial"] * (initial is not None),
+                *given,
             ]:
                 raise InputError(
                     f"{key}: it has no effect without [time].", "Add end and step there."
@@ -128,6 +133,7 @@ class Problem:
                 "time: a problem in time cannot have [data] or representative fields.",
                 "Move the variables to [parameters]: those of the loads may then have any history.",
             )
+        initial = next(iter(given.values()), None) if initial is None else initial
         if not stores or initial is None:
             raise InputError(
                 f"equation.{'initial' if stores else 'capacity'} is missing, which [time] needs.",
@@ -135,13 +141,22 @@ class Problem:
                 "specific heat; for an imported system, [[capacity]] tables with a file.",
             )
         is_steady = initial == "steady" and initial not in (*document.parameters, *self.definitions)
+        if given and (
+            is_steady or ("steady" in given.values() and "steady" not in document.parameters)
+        ):
+            raise InputError(
+                f'{min(given)}: a "steady" start is of the whole part, so no region has its own.',
+                "Give a temperature in [equation] and in each region, or none in the regions.",
+            )
         read = self._factor if document.operator else self._of_parameters
         start = None if is_steady else read("equation.initial", initial)
         for index, table in enumerate(self.capacities, 1):
             factor = self._factor(f"capacity[{index}].coefficient", table.coefficient)
             self.operator_factors.append(multiply(symbol(RATE), factor))
             self.load_factors.append(multiply(symbol(START), factor, start or ZERO))
-        return TimeInterval(document.time.end, document.time.step, self._time, start)
+        regional = [read(key, value) for key, value in given.items()]
+        time = document.time
+        return TimeInterval(time.end, time.step, self._time, start, regional=regional)
 
     def _idle_when_steady(self, capacities: list[str]) -> list[str]:
         """The keys among the given `capacities` that have no effect on a steady problem."""

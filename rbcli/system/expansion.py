@@ -308,14 +308,14 @@ class Expansion:
     @cached_property
     def inputs(self) -> list[Variable]:
         """The parameters in neither the operator nor `initial`. A history of them is a load."""
-        fixed = self.operator_parameters + self._used_by([self.require_interval().initial or ZERO])
+        fixed = self.operator_parameters + self._used_by(self.require_interval().initial_values)
         return [p for p in self.own_parameters if p not in fixed]
 
     @cached_property
     def changeable(self) -> list[Variable]:
         """The parameters that may have a history: those in neither the mass nor `initial`."""
         fixed = self._parameters_of(Role.OPERATOR, only_mass=True)
-        fixed += self._used_by([self.require_interval().initial or ZERO])
+        fixed += self._used_by(self.require_interval().initial_values)
         return [p for p in self.own_parameters if p not in fixed]
 
     def operator_changes(self, names: Set[str]) -> bool:

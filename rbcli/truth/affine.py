@@ -19,6 +19,7 @@ from rbcli.truth.assembler import Tested
 from rbcli.truth.definiteness import FloorPencil, PointwisePencil, proved_minimum, semidefinite_sign
 from rbcli.truth.discretisation import Discretisation
 from rbcli.truth.form_terms import FieldTerm, FormTerm, with_role
+from rbcli.truth.initial_state import interval_of
 from rbcli.truth.outputs import add_output
 from rbcli.truth.system import AffineSystem, Structure
 
@@ -56,7 +57,7 @@ def affine_system(
             problem.mapping,
             problem.offset,
             builder.assembled,
-            problem.interval,
+            interval_of(problem),
             [nonlinearity.key for nonlinearity in nonlinearities],
             [nonlinearity.formula for nonlinearity in nonlinearities],
             power_maps=problem.layout.problem.power_maps,

@@ -60,7 +60,7 @@ class Discretisation(TruthProblem):
         self.mapping, self.functions = self.layout.mapping, self.layout.space
         self.split = Split.of(self.layout, self.layout.form_terms())
         self.form_terms = shifted(self.split.form_terms, self.offset) + self.split.exchanges
-        self.time_dependence = transient.time_dependence(problem)
+        self.time_dependence = transient.time_dependence(self.layout)
         self.form_terms = self.time_dependence.form_terms(self.form_terms, self.offset)
         self.interval = problem.interval
         self.form_terms += self.layout.further_terms(self.form_terms)

@@ -81,7 +81,7 @@ def _tested(
         elif term.role == Role.LOAD:
             for part, test in _parts(term.assembler, facets, chi):
                 load = replace(term, assembler=part)
-                _supply(layout, supply, load, motion if test is None else -test)
+                add_supply(layout, supply, load, motion if test is None else -test)
         elif term.role == Role.OPERATOR:
             for part, test in _parts(term.assembler, facets, chi):
                 if test is not None:
@@ -186,7 +186,7 @@ def _parts(
         yield assembler.on(near), chi
 
 
-def _supply(layout: Layout, supply: Supply, load: FormTerm, test: Array) -> None:
+def add_supply(layout: Layout, supply: Supply, load: FormTerm, test: Array) -> None:
     """Add f(test)."""
     quadrature = load.quadrature()
     quadrature.sampler = csr_matrix((quadrature.sampler @ test)[:, None])

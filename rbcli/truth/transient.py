@@ -5,17 +5,18 @@ from functools import partial
 
 import numpy as np
 
+from rbcli.arrays import Indices
 from rbcli.errors import InputError
 from rbcli.expressions.evaluate import evaluate
 from rbcli.expressions.jumps import jumps
-from rbcli.expressions.polynomial import expand
-from rbcli.expressions.tree import Expr, multiply, number, symbol
+from rbcli.expressions.polynomial import difference, expand
+from rbcli.expressions.tree import ZERO, Expr, multiply, number, symbol
 from rbcli.parameters.time_interval import RATE, START, TimeInterval
 from rbcli.parameters.variables import reference_of
 from rbcli.problem.forms import SUPPLY
-from rbcli.problem.model import Problem
 from rbcli.system.expansion import Role
 from rbcli.truth.form_terms import FieldTerm, FormTerm
+from rbcli.truth.layout import Layout
 from rbcli.truth.offset import level_of
 
 
@@ -37,8 +38,9 @@ class Steady:
 class Transient(Steady):
     """A problem with the term M du/dt, which starts from `initial`, or from its steady state."""
 
-    def __init__(self, problem: Problem, interval: TimeInterval) -> None:
-        self._problem, self._interval, self.initial = problem, interval, interval.initial
+    def __init__(self, layout: Layout, interval: TimeInterval) -> None:
+        self._layout, self._problem = layout, layout.problem
+        self._interval, self.initial = interval, interval.initial
 
     def form_terms(self, form_terms: list[FormTerm], offset: Expr) -> list[FormTerm]:
         """Multiply the capacity by RATE, and add the load START times M u_0."""
@@ -46,12 +48,16 @@ class Transient(Steady):
             replace(term, weight=multiply(symbol(RATE), term.weight)) if term.form.stores else term
             for term in form_terms
         ]
-        if not (rise := self._interval.initial_rise(offset)):
+        if not self._interval.initial_rise(offset):
             return with_rate
         form = replace(SUPPLY, coefficient="capacity")
-        as_load = partial(replace, key="equation.initial", form=form, written=[rise])
-        stores = (term for term in form_terms if term.form.stores)
-        return with_rate + [as_load(t, weight=multiply(symbol(START), *t.entries)) for t in stores]
+        as_load = partial(replace, key="equation.initial", form=form)
+        stores = [term for term in form_terms if term.form.stores]
+        return with_rate + [
+            as_load(term, written=[rise], weight=multiply(symbol(START), *term.entries))
+            for term, rise in by_initial_rise(self._layout, stores, offset)
+            if rise is not ZERO
+        ]
 
     def offset(self, form_terms: list[FormTerm], steady: Expr) -> Expr:
         """T0 must be constant in time. It is the initial level, or `steady` at the reference."""
@@ -67,6 +73,12 @@ class Transient(Steady):
             raise InputError(
                 "equation.capacity is missing, and the regions do not give it everywhere.",
                 "Give it: density times specific heat.",
+            )
+        is_missing = getattr(self._problem.document.equation, "initial", None) is None
+        if is_missing and not _initial_owners(self._layout).all():
+            raise InputError(
+                "equation.initial is missing, and the regions do not give it everywhere.",
+                "Give the temperature at time 0 of the rest of the part.",
             )
         is_held = any(
             t.role is Role.DIRICHLET or (t.is_exchange and not t.form.stores) for t in form_terms
@@ -84,5 +96,32 @@ class Transient(Steady):
                 )
 
 
-def time_dependence(problem: Problem) -> Steady:
-    return Transient(problem, problem.interval) if problem.interval else Steady()
+def time_dependence(layout: Layout) -> Steady:
+    return Transient(layout, interval) if (interval := layout.problem.interval) else Steady()
+
+
+def _initial_owners(layout: Layout) -> Indices:
+    """For each cell, the number from 1 of the last region's `initial` that applies, or else 0."""
+    tables = layout.problem.document.region.values()
+    pairs = zip(tables, layout.selections.regions, strict=True)
+    given = (cells for table, cells in pairs if getattr(table, "initial", None) is not None)
+    owners = np.zeros(len(layout.mesh.cells), int)
+    for index, cells in enumerate(given, 1):
+        owners[cells] = index
+    return owners
+
+
+def by_initial_rise(
+    layout: Layout, terms: list[FormTerm], offset: Expr
+) -> list[tuple[FormTerm, Expr]]:
+    """Split terms over cells into parts that each have one initial value, less the offset."""
+    interval, owners, parts = layout.problem.interval, _initial_owners(layout), []
+    assert interval
+    formulas = interval.initial_values
+    for term in terms:
+        own = owners[term.assembler.subdomain.cells]
+        for index in np.unique(own):
+            assembler = term.assembler if (own == index).all() else term.assembler.on(own == index)
+            layout.check_axes("initial", [formulas[index]])
+            parts.append((replace(term, assembler=assembler), difference(formulas[index], offset)))
+    return parts

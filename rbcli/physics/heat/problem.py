@@ -32,14 +32,11 @@ class EquationTable(Table):
     thickness: Formula = None
     capacity: Formula = None
     velocity: Any = None
+    initial: Formula = None
 
 
 class HeatRegionTable(schema.SelectorTable, EquationTable):
     pass
-
-
-class HeatDomainTable(EquationTable):
-    initial: Formula = None
 
 
 class RobinTable(Table):
@@ -82,7 +79,7 @@ class HeatSourceTable(schema.SourceTable):
 
 
 class HeatDocument(schema.Document):
-    equation: HeatDomainTable = HeatDomainTable()
+    equation: EquationTable = EquationTable()
     region: dict[str, HeatRegionTable] = {}
     boundary: dict[str, HeatBoundaryTable] = {}
     contact: dict[str, HeatContactTable] = {}
