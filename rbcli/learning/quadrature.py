@@ -33,11 +33,15 @@ _EPOCHS_A_DRAW = 2
 _HELD_NUMBERS = 4e7  # of the fields of one draw
 _WORK = 3e9  # samples times quadrature points, in the whole of a default training
 _VALIDATED = 500
-_POWER, _GAIN = 1, 0.25
+_GAIN = 0.25  # the root mean square of the network's inputs
 
 
 class QuadratureResidual(nn.Module):
-    """The loss of ReducedResidual, with the operator applied by `blocks`, in NumPy."""
+    """The loss of ReducedResidual, with the operator applied by `blocks`, in NumPy.
+
+    A typical sample has a load and an answer of size 1. The rare ones that are far larger count
+    by their relative error, so that the tails of a log-normal field do not rule the steps.
+    """
 
     def __init__(self, blocks: QuadratureBlocks) -> None:
         super().__init__()
@@ -49,7 +53,8 @@ class QuadratureResidual(nn.Module):
     def forward(self, output: Tensor, theta: Tensor, rhs: Tensor) -> tuple[Tensor, Tensor]:
         image = self.blocks[theta.dtype].apply(theta.cpu().numpy(), to_array(output))
         excess = torch.from_numpy(image).to(rhs) - rhs
-        return excess.square().sum(1).mean(), 2 * excess
+        load, answer = (own.norm(dim=1, keepdim=True).clamp_min(1) for own in (rhs, output))
+        return (excess / load).square().sum(1).mean(), 2 * excess / (load * answer)
 
 
 class ScaledLinear(Linear):
@@ -158,7 +163,7 @@ def _input_scales(
         system = _system(surrogate, take(weights.values, [0, 0]) | typical, 2)[1]
         first, second = system.residual(solve(system[:1]).repeat(2, axis=0))
         effects.append(np.linalg.norm(first - second))
-    shares = (np.array(effects) / max(*effects, 1e-300)).clip(1e-3, 1) ** _POWER
+    shares = (np.array(effects) / max(*effects, 1e-300)).clip(1e-3, 1)
     shares *= _GAIN * np.sqrt(len(shares)) / np.linalg.norm(shares)
     return np.mean(ends, axis=1), 2 * shares / np.ptp(ends, axis=1).clip(1e-6)
 
