@@ -28,11 +28,14 @@ WORKS = {
     for row, (name, cells) in enumerate(ROWS)
     for column, cell in enumerate(cells.split("|")[:row])
 }
-AT = {"k": 1.7, "q": 1.3, "s": 1.15, "c": 0.8}
+AT = {"k": 1.7, "q": 1.3, "s": 1.15, "c": 0.8, "g_1": 0.6}
 BUMP = "exp(-c * x^2)"
 TIME = {"end": 1, "step": 0.25}
 NO_MESH = "[[operator]] takes the place of a mesh and an equation"
+FIELD = {"random_field": {"g": {"covariance": "matern32", "length": 1, "std": 0.1, "modes": 1}}}
 CAUSES = {
+    ("map", "random field"): "cannot go with a mesh that a [map] moves",
+    ("imported", "random field"): "cannot go with an imported system",
     ("advection", "elasticity"): "region.lower.velocity: unknown key",
     ("advection", "imported"): f"equation: {NO_MESH}",
     ("elasticity", "contact"): "contact: it cannot go with elasticity",
@@ -60,6 +63,11 @@ def toml(value, top=True):
     if isinstance(value, list):
         return "[" + ", ".join(toml(item, False) for item in value) + "]"
     return json.dumps(value)
+
+
+def varying(has):
+    """A coefficient that does not separate, or "" if no feature asks for one."""
+    return " * ".join(f for name, f in (("EIM", BUMP), ("random field", "exp(g)")) if name in has)
 
 
 def body(has):
@@ -95,18 +103,18 @@ def heat(has):
     problem, top, height, girth = body(has)
     b, t = int("order 2" in has), "time" if "time" in has else "1"
     jump = f"(q + {b} * k * {top}) / 4" if "contact" in has else "0"
-    problem["equation"] |= {"diffusion": "k"} | ({"reaction": BUMP} if "EIM" in has else {})
+    problem["equation"] |= {"diffusion": "k"} | ({"reaction": varying(has)} if varying(has) else {})
     for name, step in (("lower", "0"), ("upper", jump)):
         u = f"(q * y / k + {b} * y^2 + {step})"
         terms = {
             "time": f"3 * {u}",
-            "EIM": f"{BUMP} * {t} * {u}",
             "advection": f"{3 if 'time' in has else 1} * 2 * {t} * (q / k + 2 * {b} * y)",
             "nonlinear": f"({t} * {u})^3 - u^3",
         }
         if name == "upper":  # which is at rest
             del terms["advection"]
         loads = [f"-2 * {b} * k * {t}", *(terms[name] for name in terms if name in has)]
+        loads += [f"{varying(has)} * {t} * {u}"] if varying(has) else []
         problem["region"][name]["source"] = " + ".join(loads)
     flux = f"{t} * (q + 2 * {b} * k * {top})"
     problem["boundary"] = {"bottom": {"dirichlet": 0}, "top": {"flux": flux}}
@@ -125,10 +133,10 @@ def bar(has):
     if "axisymmetry" not in has:
         problem["equation"]["plane"] = "stress"
         problem["boundary"]["left"] = {"displacement": {"x": 0}}
-    if "EIM" in has:  # with no lateral strain, a spring pulls along y alone
+    if varying(has):  # with no lateral strain, a spring pulls along y alone
         problem["equation"]["poisson"] = 0
-        pull = f"q + {BUMP} * q * {top} / k"
-        problem["boundary"]["top"] = {"traction": [0, pull], "spring": BUMP}
+        pull = f"q + {varying(has)} * q * {top} / k"
+        problem["boundary"]["top"] = {"traction": [0, pull], "spring": varying(has)}
     problem["output"] = {
         "end": {"mean": "top", "of": "uy"},
         "total": {"integral": "domain", "of": "syy"},
@@ -193,7 +201,7 @@ def assert_refused(line, cause):
 
 
 def test_the_table_has_every_pair():
-    assert len(FEATURES) == 12 and WORKS.keys() == set(combinations(FEATURES, 2))
+    assert len(FEATURES) == 13 and WORKS.keys() == set(combinations(FEATURES, 2))
     assert CAUSES.keys() == {pair for pair, works in WORKS.items() if not works}
 
 
@@ -201,13 +209,15 @@ def test_the_table_has_every_pair():
 def test_a_pair_is_right_or_refused(has):
     make = springs if "imported" in has else bar if "elasticity" in has else heat
     problem, expected = make(has)
+    problem |= FIELD if "random field" in has else {}
     write(toml(problem | {"greedy": {"tol": 1e-4, "samples": 40}}))
     if not WORKS[has] and "export" not in has:
         assert_refused("mesh problem.toml", CAUSES[has])
         return
     rbdo("mesh problem.toml")
     rbdo("greedy")
-    values = {name: AT[name] for name in (*problem["parameters"], *problem.get("data", ()))}
+    names = [*problem["parameters"], *["g_1"] * ("random field" in has), *problem.get("data", ())]
+    values = {name: AT[name] for name in names}
     settings = " ".join(f"--set {name}={value}" for name, value in values.items())
     (found,) = rbdo_json(f"predict {settings}")["results"]
     answers = [(found["outputs"].values(), found["output_bounds"].values())]

@@ -1,12 +1,14 @@
 """The problems that ship with rbdo. They are ordinary problem files."""
 
 import tomllib
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
 from rbcli.errors import InputError
 from rbcli.expressions.parse import suggestion
 from rbcli.files.atomic import replacing
+from rbcli.problem.random_fields import RandomFieldTable
 
 
 def builtin_problems() -> dict[str, Path]:
@@ -32,9 +34,15 @@ def find_problem(problem: str | Path) -> Path:
 def describe_builtins() -> list[dict[str, Any]]:
     documents = {name: tomllib.loads(path.read_text()) for name, path in builtin_problems().items()}
     return [
-        {"name": name, "description": table["description"], "parameters": [*table["parameters"]]}
+        {"name": name, "description": table["description"], "parameters": _parameters(table)}
         for name, table in documents.items()
     ]
+
+
+def _parameters(document: dict[str, Any]) -> list[str]:
+    fields = document.get("random_field", {})
+    of_fields = (RandomFieldTable(**table).parameters(name) for name, table in fields.items())
+    return [*document.get("parameters", {}), *chain(*of_fields)]
 
 
 def copy_builtin(name: str, folder: Path) -> list[Path]:

@@ -92,7 +92,7 @@ class Problem:
             return self
         definitions = self._content.get("definitions", {}) | formulas
         problem = type(self)(self._content | {"definitions": definitions})
-        problem.physics = self.physics
+        problem.physics, problem.power_maps = self.physics, self.power_maps
         return problem
 
     @property

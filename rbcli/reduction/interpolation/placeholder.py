@@ -38,6 +38,7 @@ def obstacle(truth: Discretisation, term: FieldTerm) -> str | None:
         "a term in u": truth.nonlinear,
         "a velocity": not truth.space.symmetric,
         "[data] or representative fields": truth.layout.problem.has_data,
+        "a power map": truth.layout.problem.power_maps,
         "a [map] of a solid": truth.mapping and truth.functions.components > 1,
         "such a field in a Dirichlet value": term.form_term.role is Role.DIRICHLET,
     }
