@@ -58,13 +58,15 @@ class TimeBounds(NamedTuple):
 
     `error` bounds the energy norm of the error, and `rate_error` that of its rate. `outputs` holds
     sharper bounds of some linear outputs, by name. `integration` is the part of `error` that comes
-    from the integration in time, if the estimator knows it.
+    from the integration in time, if the estimator knows it. An estimator that knows sharper factors
+    between `error` and all outputs gives the reduced `model` that has those for its dual norms.
     """
 
     error: Array
     rate_error: Array
     outputs: Mapping[str, Array] = MappingProxyType({})
     integration: Array | None = None
+    model: Any = None
 
 
 class TimeEstimator(Protocol):

@@ -9,6 +9,7 @@ from rbcli.arrays import Array
 from rbcli.bounds.coercive import CoerciveEstimator
 from rbcli.bounds.estimator import ErrorEstimator
 from rbcli.bounds.full_order import FullSystem
+from rbcli.bounds.mass_norms import MassNorms
 from rbcli.bounds.monotone import MonotoneEstimator
 from rbcli.online.branch import Branch
 from rbcli.online.functionals import Functionals
@@ -29,6 +30,7 @@ class ReducedModel:
     estimator: CoerciveEstimator
     functionals: Functionals
     nonlinear: PointNonlinearTerms | None = None
+    mass_norms: MassNorms | None = field(default=None, kw_only=True)
 
     @property
     def symmetric(self) -> bool:

@@ -4,6 +4,7 @@ from rbcli.arrays import Array
 from rbcli.bounds.estimator import TimeEstimator
 from rbcli.online.exact_scheme import exact_scheme
 from rbcli.online.fixed_step import FixedStepScheme, ModalSimulation
+from rbcli.online.implicit_scheme import implicit_scheme
 from rbcli.online.reduced import Surrogate
 from rbcli.system.schedule import Schedule
 from rbcli.system.steppers.stepper import TimeStepper
@@ -16,5 +17,7 @@ def scheme_of(
     model = surrogate.model
     if schedule.interval.is_continuous and (exact := exact_scheme(model, schedule)):
         return exact
+    if schedule.interval.is_continuous or model.expansion.operator_changes(schedule.changing):
+        return implicit_scheme(surrogate, schedule, strict)
     scheme = FixedStepScheme(ModalSimulation(model, schedule.values, schedule.history, times))
     return scheme, scheme

@@ -89,7 +89,9 @@ class Simulation:
         if maps:
             maps.keep(rows.rows, state, certificate, bounds.outputs.get(TILE_MEANS))
         rate = Rate(self._mass, solution.rate, bounds.rate_error)
-        outputs = readings.read(self.model, state, certificate, rate, bounds.outputs)
+        outputs = readings.read(
+            bounds.model or self.model, state, certificate, rate, bounds.outputs
+        )
         if solution.error is not None:
             moved = self._values(state.weights, solution.u + solution.error, solution.rate)
             return outputs, {name: np.abs(moved[name] - v) for name, v in outputs.values.items()}

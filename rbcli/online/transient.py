@@ -1,6 +1,7 @@
 """Answers over time."""
 
 from collections.abc import Callable, Iterator, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -16,6 +17,7 @@ from rbcli.online.answer import Answer
 from rbcli.online.bundle import Bundle
 from rbcli.online.extremes import Extremes
 from rbcli.online.fixed_step import missed_pulses
+from rbcli.online.implicit_scheme import why_estimated
 from rbcli.online.map_results import MapResults
 from rbcli.online.mesh_error import nearby
 from rbcli.online.mesh_error_in_time import OTHERS, Probes
@@ -63,9 +65,11 @@ class TransientAnswer(Answer):
     """The answers of a model in time, whose outputs and their bounds are (queries, times).
 
     `coefficients` are those of the last row. `error_bound` bounds the root of the integral of
-    |u - u_h|^2 over the time.
+    |u - u_h|^2 over the time. `stop_times` is the time at which a run stopped, as it does when it
+    runs away, and NaN for a run that reached the end. Later rows of such a run are NaN.
     """
 
+    stop_times: Array = field(kw_only=True)
     _run: Run = field(repr=False, kw_only=True)
     _step_errors: Columns = field(repr=False, kw_only=True)
     _extremes: dict[str, Columns] | None = field(repr=False, kw_only=True)
@@ -78,13 +82,18 @@ class TransientAnswer(Answer):
         """Yield one query's u (times, nodes), a few times at once, by integrating it again."""
         bundle, rise = self._bundle, self._bundle.model.expansion.initial_rise
         basis, times = bundle.basis(), self._run.times
-        for chunk in self._run.simulation(bundle, self.parameters, row).rows():
-            weights, reduced = chunk.state.weights, chunk.state.coefficients_with_lifting
-            for rows in batches(len(reduced), 2e6 / basis.shape[1]):
-                u = reduced[rows] @ basis
-                if rise and not times[chunk.rows.start + rows.start]:
-                    u[:1] = readings.initial_field(bundle, rise, weights)
-                yield u + weights.offset[rows, None]
+        done = 0
+        with suppress(Stopped):
+            for chunk in self._run.simulation(bundle, self.parameters, row).rows():
+                weights, reduced = chunk.state.weights, chunk.state.coefficients_with_lifting
+                for rows in batches(len(reduced), 2e6 / basis.shape[1]):
+                    u = reduced[rows] @ basis
+                    if rise and not times[chunk.rows.start + rows.start]:
+                        u[:1] = readings.initial_field(bundle, rise, weights)
+                    yield u + weights.offset[rows, None]
+                done = chunk.rows.stop
+        for rows in batches(len(times) - done, 2e6 / basis.shape[1]):
+            yield np.full((len(times[done:][rows]), basis.shape[1]), np.nan)
 
     def fields(self, rows: slice | int = slice(None)) -> Array:
         """u at the nodes, (queries, times, nodes)."""
@@ -317,15 +326,22 @@ def predict_in_time(
     if not interval.is_continuous:
         answer.notices += missed_pulses(history, times)
     answer.notices += [*history.unused_rows(end), *notices]
-    if not answer.certified.all():
-        cause = "the operator has no positive coercivity bound there"
-        if expansion.interpolated:
-            cause += ", or an interpolated term is outside its ranges or its time"
+    if (doubted := ~answer.certified & np.isnan(answer.stop_times)).any():
+        first = int(doubted.argmax())
         answer.notices.append(
-            f"{count - answer.certified.sum()} of {count} answers are not certified, first at "
-            f"{describe(values, int(answer.certified.argmin()))}: {cause}."
+            f"{doubted.sum()} of {count} answers are not certified, first at "
+            f"{describe(values, first) or 'this history'}: {_why_not_certified(answer, first)}."
         )
     return answer
+
+
+def _why_not_certified(answer: TransientAnswer, row: int) -> str:
+    model = answer._bundle.model
+    if answer.error_estimate is None or answer.error_estimate[row] == np.inf:
+        cause = "the operator has no positive coercivity bound there"
+        interpolated = ", or an interpolated term is outside its ranges or its time"
+        return cause + interpolated * model.expansion.interpolates
+    return f"{why_estimated(model)}, so the error is only estimated"
 
 
 @np.errstate(all="ignore")
@@ -350,6 +366,8 @@ def _answer(
     maps = MapResults.empty(bundle, *shape) if model.expansion.power_maps else None
     starts: list[Array] = []
 
+    stop_times = np.full(count, np.nan)
+
     def keep(row: int, rows: slice, read: Outputs) -> None:
         for name in names:
             outputs[name][row, rows], bounds[name][row, rows] = read.values[name], read.bounds[name]
@@ -372,6 +390,7 @@ def _answer(
                 last[row] = chunk.state.coefficients_with_lifting[-1]
         except Stopped as stop:
             notices.append(f"At {describe(values, row)}: {stop}" if values else str(stop))
+            stop_times[row] = stop.time
         if rise and not run.times[0]:
             keep(row, slice(1), simulation.initial_outputs(rise))
             starts += [simulation.initial_field(rise)] if maps else []
@@ -384,8 +403,13 @@ def _answer(
             simulation.estimator.totals(),
             simulation.estimator.status,
         )
-    summed = np.where(status > Status.NONE, np.fmin(summed, np.inf), np.inf)
-    certified, least = summed < np.inf, sizes - summed
+    summed = np.where(np.isnan(stop_times), np.fmin(summed, np.inf), np.inf)
+    certified, least = (summed < np.inf) & (status > Status.NONE), sizes - summed
+    relative = np.where(least > 0, summed / least, np.where(sizes + summed == 0, 0, np.inf))
+    estimates: dict[str, Any] = {}
+    if model.nonlinear or (status == Status.NONE).any():
+        estimates = {"error_estimate": summed, "relative_error_estimate": relative}
+        estimates["output_estimates"] = {name: column.copy() for name, column in bounds.items()}
     for column in bounds.values():
         column[~certified] = np.inf
     if maps:
@@ -395,8 +419,8 @@ def _answer(
         values,
         outputs,
         bounds,
-        summed,
-        np.where(least > 0, summed / least, np.where((sizes == 0) & certified, 0, np.inf)),
+        np.where(certified, summed, np.inf),
+        np.where(certified, relative, np.inf),
         certified,
         np.full(count, "galerkin"),
         last[:, liftings:],
@@ -409,6 +433,8 @@ def _answer(
         bundle,
         times=run.times,
         _maps=maps,
+        stop_times=stop_times,
+        **estimates,
         _run=run,
         _step_errors=step_errors,
         _extremes=Extremes.joined(searches, names) if extremes else None,

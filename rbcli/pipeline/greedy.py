@@ -15,11 +15,11 @@ from rbcli.progress import SILENT, Reporter
 from rbcli.reduction import loop
 from rbcli.reduction.bases.indicators import relative_residuals
 from rbcli.reduction.bases.pod import Labels
-from rbcli.reduction.bases.rate_greedy import RateTrunkBuilder
 from rbcli.reduction.bases.sampled_trunk import SampledTrunkBuilder
 from rbcli.reduction.bases.search import WorstCaseSearch
-from rbcli.reduction.bases.trunk_builder import SHORTFALLS, TransientTrunkBuilder, TrunkBuilder
+from rbcli.reduction.bases.trunk_builder import SHORTFALLS, TrunkBuilder
 from rbcli.reduction.bases.worst_maps import affordable_samples, seed_tiles, with_room_for_tiles
+from rbcli.reduction.in_time import trunk_builder_in_time
 from rbcli.reduction.interpolation.hyperreduction import HyperReducedTrunkBuilder
 from rbcli.reduction.loop import Stop
 from rbcli.reduction.model import ModelBuilder
@@ -59,7 +59,7 @@ def build_greedy(workspace: Workspace, flags: Mapping[str, Any]) -> Result:
             system, sampler = systems.system(workspace), systems.sampler(workspace)
             settings = with_room_for_tiles(settings, system)
             solver = systems.solver(workspace, system.space, settings.solver)
-            if system.expansion.interval and system.space.symmetric and not system.nonlinear:
+            if system.expansion.interval:
                 system = for_continuous_time(system, settings.duals)
             builder = ModelBuilder(LiftedSystem(system, solver))
         tile_solves = seed_tiles(builder, settings, reporter)
@@ -92,17 +92,11 @@ def build_greedy(workspace: Workspace, flags: Mapping[str, Any]) -> Result:
 
 
 def _trunk_builder(system: AffineSystem) -> type[TrunkBuilder]:
+    if system.expansion.interval:
+        return trunk_builder_in_time(system)
     if system.nonlinear:
         return HyperReducedTrunkBuilder
-    if Role.OPERATOR in system.expansion.placeholders:
-        return SampledTrunkBuilder
-    if (
-        (interval := system.expansion.interval)
-        and interval.is_continuous
-        and system.space.symmetric
-    ):
-        return RateTrunkBuilder
-    return TransientTrunkBuilder if system.expansion.interval else TrunkBuilder
+    return SampledTrunkBuilder if Role.OPERATOR in system.expansion.placeholders else TrunkBuilder
 
 
 def write_trunk(

@@ -10,12 +10,14 @@ from rbcli.arrays import Array, Indices
 from rbcli.bounds.coercive import CoerciveEstimator
 from rbcli.bounds.dual import Dual
 from rbcli.bounds.full_order import FullSystem
+from rbcli.bounds.mass_norms import MassNorms
 from rbcli.online.functionals import Extremum, Functionals
 from rbcli.online.reduced import ReducedModel, Surrogate
 from rbcli.outputs.record import OutputRecord
 from rbcli.outputs.tiles import TileReadings
 from rbcli.parameters.variables import batches
 from rbcli.reduction.coercivity import build_coercivity
+from rbcli.reduction.mass_norms import build_mass_norms
 from rbcli.reduction.reducer import Reducer
 from rbcli.solvers.unknowns import EPSILON
 from rbcli.store.codec import Lazy
@@ -74,6 +76,9 @@ class ModelBuilder:
                 ]
             ),
         )
+        self.mass_norms: MassNorms | None = other and other.mass_norms
+        if system.expansion.interval and not self.mass_norms:
+            self.mass_norms = build_mass_norms(lifted, self._estimator.coercivity)
         self._functionals = _functionals(lifted)
         self._embedding_constants = {
             name: own.embedding_constant(self._at_nodes) for name, own in system.extrema.items()
@@ -151,6 +156,7 @@ class ModelBuilder:
         model = ReducedModel(
             lifted.system.expansion, primal.system, estimator, functionals, self.nonlinear
         )
+        model.mass_norms = self.mass_norms
         return Surrogate(model, None, basis, full=self._full)
 
     def _dual(self, output: OutputRecord) -> Dual | None:

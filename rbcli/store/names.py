@@ -28,7 +28,10 @@ RECORDS = {
     "Queries": "count values source boundary assembled datum",
     "SnapshotsContent": "queries",
     "TrunkContent": "model basis decay labels",
-    "ReducedModel": "expansion system estimator functionals nonlinear",
+    "MassNorms": "capacity slowest fastest block_rates eim_rates term_rates upwind_norms "
+    "functionals peaks at_terms unit liftings has_capacity_everywhere upwind_time is_proved "
+    "tolerance",
+    "ReducedModel": "expansion system estimator functionals nonlinear mass_norms",
     "Expansion": "parameters terms mapping offset assembled clock=interval nonlinear "
     "laws=nonlinearities power_maps",
     "Variable": "name low high reference log distribution",

@@ -56,11 +56,12 @@ class History:
         """Check the table that a caller gives."""
         if "time" not in table:
             raise InputError("The history has no time.", "Give it a column named time.")
-        inputs = {p.name: p for p in expansion.inputs}
+        inputs = {p.name: p for p in expansion.changeable}
         for name in (name for name in table if name != "time" and name not in inputs):
             if any(name == p.name for p in expansion.parameters):
                 raise InputError(
-                    f"{name} cannot have a history: it enters the operator or the initial state.",
+                    f"{name} cannot have a history: it enters a capacity, the shape, the initial "
+                    "state, or the stabilisation of a flow.",
                     "Give it one value. For an ambient that changes, start from another parameter, "
                     'or from initial = "steady".',
                 )

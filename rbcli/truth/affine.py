@@ -98,7 +98,7 @@ class _Builder:
         self.probes = cover(problem.parameters, 2000, stream(0, "signs"))
         self.terms: list[Term] = []
         self.reference_norms: list[Sparse] = []
-        self.structure = Structure()
+        self.structure = Structure(upwind_time=problem.layout.upwind_time)
         self.outputs: list[OutputRecord] = []
         self.functionals: list[Sparse] = []
         self.assembled: list[str] = []

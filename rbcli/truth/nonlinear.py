@@ -73,7 +73,6 @@ class Split:
         split, problem = cls(layout, []), layout.problem
         if not any(U in entry.names for form_term in form_terms for entry in form_term.written):
             return cls(layout, form_terms)
-        _refuse(form_terms, {"[time]": problem.interval})
         _refuse(form_terms, {"[data] or representative fields": problem.has_data})
         split.anchors = _anchors(layout, form_terms)
         levels = [np.max(evaluate(anchor, layout.reference)) for anchor in split.anchors]

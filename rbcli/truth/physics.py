@@ -27,6 +27,7 @@ class Physics(Layout):
     """
 
     problem_type: ClassVar[type[Problem]]
+    upwind_time: Expr = ZERO  # with which SUPG tests du/dt; `further_terms` may set it
 
     def further_terms(self, form_terms: list[FormTerm]) -> list[FormTerm]:
         """The terms that are derived from the others, such as those of a stabilisation."""

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from rbcli.arrays import Array, Indices, Sparse
+from rbcli.expressions.tree import ZERO, Expr
 from rbcli.outputs.record import OutputRecord
 from rbcli.parameters.variables import Columns, row_count, take
 from rbcli.solvers.solver import Solver
@@ -93,6 +94,7 @@ class Structure:
 
     The `unsymmetric` and the `stabilising` blocks are no part of X. The stabilising blocks may cost
     the others the share `loss` of their coercivity; a loss of 1 withdraws the certificate.
+    SUPG tests du/dt with the `upwind_time`.
     """
 
     signs: dict[int, int] = field(default_factory=dict)
@@ -102,6 +104,7 @@ class Structure:
     unsymmetric: list[int] = field(default_factory=list)
     stabilising: list[int] = field(default_factory=list)
     loss: float = 0.0
+    upwind_time: Expr = ZERO
 
 
 @dataclass

@@ -16,7 +16,8 @@ from rbcli.physics.heat.loads import Loads
 from rbcli.physics.heat.moved_flow import MovedFlowRegion
 from rbcli.physics.heat.notices import heat_notices
 from rbcli.physics.heat.problem import HeatProblem
-from rbcli.physics.heat.transport import FlowRegion, flow_regions, transport
+from rbcli.physics.heat.transport import FlowRegion, flow_regions
+from rbcli.physics.heat.upwind_time import transport
 from rbcli.system.failures import KELVIN
 from rbcli.truth import neumann
 from rbcli.truth.diagnostics.checks import check_not_singular, check_separable_dirichlet
@@ -38,7 +39,8 @@ class Heat(Physics):
     def further_terms(self, form_terms: list[FormTerm]) -> list[FormTerm]:
         self.flows = flow_regions(self, form_terms, MovedFlowRegion if self.mapping else FlowRegion)
         if self.flows:
-            return transport(self.flows, form_terms)
+            terms, self.upwind_time = transport(self.flows, form_terms)
+            return terms
         return neumann.balancing_load(self, form_terms)
 
     def offset(self, form_terms: list[FormTerm], stacks: dict[str, Array]) -> Expr:

@@ -178,7 +178,7 @@ class HeatProblem(Problem):
             raise InputError(
                 f"{key}: not a 2 x 2 or 3 x 3 matrix.", "Write [[a, b], [b, c]], or [kx, ky]."
             )
-        entries = [self._of_parameters(key, entry) for row in value for entry in row]
+        entries = [self._of_parameters(key, entry, in_time=True) for row in value for entry in row]
         if any(U in entry.names for entry in entries):
             raise InputError(f"{key}: a matrix cannot depend on u.", "Give one formula.")
         return entries

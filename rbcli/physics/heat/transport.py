@@ -1,19 +1,21 @@
 """The terms of a velocity as form terms, each a fixed matrix or vector times a factor(k).
 
 The flow is F = sum of factor_i(k) F_i. Advection then has the matrices (F_i . grad u, v), and SUPG
-those of the pairs (F_i . grad u, tau F_j . grad v).
+those of the pairs (F_i . grad u, tau F_j . grad v). upwind_time.py adds du/dt to SUPG.
 """
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import combinations_with_replacement
+from typing import NamedTuple
 
 import numpy as np
 
 from rbcli.arrays import Array, Sparse
 from rbcli.errors import InputError
 from rbcli.expressions.evaluate import compiled, evaluate
+from rbcli.expressions.interval import enclose
 from rbcli.expressions.tree import (
     COORDINATES,
     ONE,
@@ -38,15 +40,27 @@ from rbcli.problem.parts import Part
 from rbcli.system.expansion import Role
 from rbcli.truth.assembler import Assembled, Assembler, Spread
 from rbcli.truth.depth import Subdomain
-from rbcli.truth.form_terms import FieldTerm, FormTerm, steady_exchanges
+from rbcli.truth.form_terms import FieldTerm, FormTerm
 from rbcli.truth.layout import Layout
 
 ADVECTION = Form(Role.OPERATOR, FieldKind.NODAL, in_norm=False)
 UPWIND = replace(ADVECTION, stabilises=True)
-UPWIND_REACTION = replace(UPWIND, coercivity_loss=REACTION_LOSS)
 UPWIND_LOAD = Form(Role.LOAD, FieldKind.NODAL, coefficient="velocity")
 _SAMPLES = 64
 _NEGLIGIBLE = 1e-3  # of the flow; SUPG leaves smaller terms out
+
+
+class Upwinding(NamedTuple):
+    """One part of SUPG's tau, which is `factor`(k) times a `field` on the cells or their points.
+
+    It goes with the first `terms` of the flow. Testing a reaction costs the share `loss` of that
+    reaction's coercivity. Without a `loss`, a reaction is not tested, and nor is its source.
+    """
+
+    factor: Expr
+    field: Array
+    terms: int
+    loss: float | None = REACTION_LOSS
 
 
 @dataclass
@@ -140,8 +154,8 @@ class FlowRegion:
         each = self._sampled(self.conduction).mean(axis=0)
         return typical, each / evaluate(typical, self.layout.reference)
 
-    def _upwinding(self, reaction: list[tuple[Expr, Array]]) -> Iterator[tuple[Expr, Array]]:
-        """tau = sum of factor(k) times a value (cells,); each cell has at most one."""
+    def upwinding(self, reaction: list[tuple[Expr, Array]]) -> Iterator[Upwinding]:
+        """Yield the parts of the tau that suits each cell. A cell belongs to at most one."""
         layout, factors = self.layout, [term.factor for term in self._streamlines]
         values = cover(layout.problem.parameters, _SAMPLES, stream(0, "upwind"))
         means = np.array([term.field.mean(axis=1) for term in self._streamlines])
@@ -164,7 +178,18 @@ class FlowRegion:
             tau = np.zeros(len(spans))
             tau[cells] = spans[cells] / (2 * largest[cells] ** 2)
             most = [multiply(apply("abs", f), number(np.abs(r * tau).max())) for f, r in reaction]
-            yield switch(speed, conduction, onset, add(*most)), tau
+            yield Upwinding(switch(speed, conduction, onset, add(*most)), tau, len(factors))
+
+    def densities(self, form_terms: list[FormTerm]) -> list[tuple[Expr, Array]]:
+        """Return the affine terms of some form terms, as factors and fields on these cells."""
+        return [term for form_term in form_terms for term in self._densities(form_term)]
+
+    @cached_property
+    def capacity(self) -> tuple[Expr, Array] | None:
+        """The capacity as a factor(k) and a field, or None if it is not one such product."""
+        terms = self._form_term([self.carrier]).terms(self.layout.problem.parameters)
+        parts = self._density_terms(terms[0]) if len(terms) == 1 else None
+        return parts[0] if parts and len(parts) == 1 else None
 
     def _densities(self, form_term: FormTerm) -> list[tuple[Expr, Array]]:
         """The affine terms of a form term on cells, sampled on these."""
@@ -196,42 +221,74 @@ class FlowRegion:
         assert subdomain.cells is not None and self.subdomain.cells is not None
         return np.where(np.isin(self.subdomain.cells, subdomain.cells), field, 0)
 
-    def form_terms(self, reactions: list[FormTerm], loads: list[FormTerm]) -> Iterator[FormTerm]:
-        space, weights = self.layout.space, self.weights
-        assembler, dofs = self._assembler, self._assembler.nodes
+    @cached_property
+    def _samples(self) -> tuple[Array, list[Array]]:
+        """The shape functions at the points, and their derivatives along each term of the flow."""
+        assembler, shape = self._assembler, self.layout.space.shape
         values, gradients = (
-            operator.samples(assembler.vertices, space.shape, assembler.rule.points, moves=False)
+            operator.samples(assembler.vertices, shape, assembler.rule.points, moves=False)
             for operator in (VALUE, GRADIENT)
         )
-        along = [(term.factor, term.field.T[:, :, None] @ gradients) for term in self.terms]
+        return values, [term.field.T[:, :, None] @ gradients for term in self.terms]
 
-        def form(test: Array, weight: Array, trial: Array) -> Sparse:
-            field = np.broadcast_to(weight, weights.shape).T[:, :, None]
-            return assemble_matrix(test, field, trial, weights.T, dofs, space.size)
+    def _matrix(self, test: Array, weight: Array, trial: Array) -> Sparse:
+        field = np.broadcast_to(weight, self.weights.shape).T[:, :, None]
+        dofs, size = self._assembler.nodes, self.layout.space.size
+        return assemble_matrix(test, field, trial, self.weights.T, dofs, size)
 
-        def form_term(kind: Form, matrix: Sparse, *factors: Expr) -> FormTerm:
-            factor = multiply(*sorted(factors, key=str))
-            return FormTerm(self.key, kind, Assembled(space, matrix), [factor], [])
+    def operator_term(self, form: Form, matrix: Sparse, *factors: Expr) -> FormTerm:
+        """Return the form term that is an assembled matrix times some factors."""
+        factor = multiply(*sorted(factors, key=str))
+        return FormTerm(self.key, form, Assembled(self.layout.space, matrix), [factor], [])
 
-        reaction, source = (
-            [term for each in given for term in self._densities(each)]
-            for given in (reactions, loads)
+    @cached_property
+    def advection(self) -> list[tuple[Expr, Sparse]]:
+        """The factor and the matrix (F_i . grad u, v) of each term of the flow."""
+        values, derivatives = self._samples
+        pairs = zip(self.terms, derivatives, strict=True)
+        return [(term.factor, self._matrix(values, np.ones(1), own)) for term, own in pairs]
+
+    def signs(self, factor: Expr) -> list[int]:
+        """Return the signs that a factor of the flow may have within the parameter ranges."""
+        low, high = enclose(
+            factor, {p.name: (p.low, p.high) for p in self.layout.problem.parameters}
         )
-        for factor, derivative in along:
-            yield form_term(ADVECTION, form(values, np.ones(1), derivative), factor)
-        along = along[: len(self._streamlines)]
-        for switched, tau in self._upwinding(reaction):
+        return [sign for sign, end in ((1, high), (-1, low)) if not sign * end <= 0]
+
+    def cell_means(self, field: Array) -> Array:
+        """Return at each node the mean of a field over the cells that meet there."""
+        nodes, size = self._assembler.nodes, self.layout.space.size
+        means = np.repeat(field.mean(axis=0), nodes.shape[1])
+        counts = np.bincount(nodes.ravel(), minlength=size)
+        return np.bincount(nodes.ravel(), means, size) / counts.clip(1)
+
+    def form_terms(
+        self, reactions: list[FormTerm], loads: list[FormTerm], upwinding: list[Upwinding]
+    ) -> Iterator[FormTerm]:
+        """Yield the terms of advection, and those of SUPG but for its term in du/dt."""
+        space, (values, derivatives) = self.layout.space, self._samples
+        reaction, source = self.densities(reactions), self.densities(loads)
+        for factor, matrix in self.advection:
+            yield self.operator_term(ADVECTION, matrix, factor)
+        for switched, tau, count, loss in upwinding:
+            along = [
+                (t.factor, own) for t, own in zip(self.terms[:count], derivatives, strict=False)
+            ]
             for (f, one), (g, other) in combinations_with_replacement(along, 2):
-                matrix = form(one, tau, other)
-                yield form_term(UPWIND, matrix if f is g else matrix + matrix.T, switched, f, g)
-            for f, test in along:
-                for g, density in (term for term in reaction if (tau * term[1]).any()):
-                    yield form_term(
-                        UPWIND_REACTION, form(test, tau * density, values), switched, f, g
-                    )
+                matrix = self._matrix(one, tau, other)
+                matrix = matrix if f is g else matrix + matrix.T
+                yield self.operator_term(UPWIND, matrix, switched, f, g)
+            sinks = [term for term in reaction if (tau * term[1]).any()]
+            for f, test in () if sinks and loss is None else along:
+                for g, density in sinks:
+                    form = replace(UPWIND, coercivity_loss=loss or 0.0)
+                    matrix = self._matrix(test, tau * density, values)
+                    yield self.operator_term(form, matrix, switched, f, g)
                 for g, density in (term for term in source if (tau * term[1]).any()):
-                    field = (tau * density).T[:, :, None]
-                    load = Spread(space, assemble_vector(test, field, weights.T, dofs, space.size))
+                    field, dofs = (tau * density).T[:, :, None], self._assembler.nodes
+                    load = Spread(
+                        space, assemble_vector(test, field, self.weights.T, dofs, space.size)
+                    )
                     yield FormTerm(self.key, UPWIND_LOAD, load, [multiply(switched, f, g)], [])
 
 
@@ -272,6 +329,8 @@ def flow_regions(
         )
         assert isinstance(capacity, list)
         least = apply("min", *matrix[:: mesh.dimension + 1]) if len(matrix) > 1 else matrix[0]
+        if interval := problem.interval:  # tau is part of the mass matrix, which must not change
+            least = substitute(least, {interval.name: number(interval.end / 2)})
         for subdomain, depth in layout.depth.split(Subdomain(mesh.cells[cells], cells)):
             carrier, conduction = (multiply(each, depth) for each in (capacity[0], least))
             regions.append(
@@ -280,15 +339,12 @@ def flow_regions(
     return [each for each in regions if each.terms]
 
 
-def transport(regions: list[FlowRegion], form_terms: list[FormTerm]) -> list[FormTerm]:
-    """The terms of advection and of SUPG. `form_terms` are the others, for u less its offset.
+def tested_loads(layout: Layout, form_terms: list[FormTerm]) -> list[FormTerm]:
+    """Return the loads that SUPG tests along the flow.
 
-    Data modes and the capacity are not tested along the flow. Nor is a source that depends on u:
-    tested, it would not be monotone, and its linear part alone says nothing about the residual.
+    Data modes are not among them. Nor is a source that depends on u: tested, it would not be
+    monotone, and its linear part alone says nothing about the residual.
     """
-    problem = regions[0].layout.problem
-    untested = problem.nonlinear_keys
-    reactions = steady_exchanges(form_terms)
+    problem, untested = layout.problem, layout.problem.nonlinear_keys
     loads = [p for p in form_terms if p.role is Role.LOAD and p.written != [ZERO]]
-    loads = [] if problem.has_data else [load for load in loads if load.key not in untested]
-    return [form_term for each in regions for form_term in each.form_terms(reactions, loads)]
+    return [] if problem.has_data else [load for load in loads if load.key not in untested]

@@ -9,7 +9,6 @@ from rbcli.reduction import loop
 from rbcli.reduction.bases.duals import DUAL_TOLERANCE, build_duals
 from rbcli.reduction.bases.greedy import TrunkCandidates
 from rbcli.reduction.bases.indicators import IndicatorFunction, bound_indicator
-from rbcli.reduction.bases.pod_greedy import add_fronts
 from rbcli.reduction.bases.search import WorstCaseSearch
 from rbcli.reduction.loop import Decay, Stop
 from rbcli.reduction.model import ModelBuilder
@@ -83,23 +82,4 @@ class TrunkBuilder:
         with self.reporter.task("greedy", 1) as advance:
             decay = loop.greedy(candidates, goal, limit, advance, candidates.confirm)
         decay.errors[-1], self.truth_solves = candidates.errors.max(), candidates.truth_solves
-        return decay
-
-
-class TransientTrunkBuilder(TrunkBuilder):
-    """The greedy over the rate, followed by POD-greedy for the fronts that a flow carries."""
-
-    inexact: ClassVar[bool] = False  # bounds in time multiply residuals, so they need all digits
-
-    def grow(self, training: Weights, search: WorstCaseSearch | None) -> Decay:
-        decay, goal, limit = super().grow(training, search), self.settings.goal, self.settings.limit
-        if self.builder.lifted.space.symmetric or not goal:
-            return decay
-        with self.reporter.task("fronts") as advance:
-            left = add_fronts(self.builder, goal, limit, advance)
-        if left > max(goal, decay.errors[-1]) and decay.stop_reason is Stop.TOLERANCE:
-            decay.errors[-1] = left
-            decay.stop_reason = (
-                Stop.MAX_SIZE if self.builder.primal.size >= limit else Stop.ROUNDING
-            )
         return decay
