@@ -68,7 +68,7 @@ class Problem:
         self._map = {axis: self._of_parameters(f"map.{axis}", axes[axis]) for axis in axes}
         self.operator_factors, self.load_factors = (
             [
-                self._factor(f"{key}[{i}].coefficient", t.coefficient, in_time=key == "load")
+                self._factor(f"{key}[{i}].coefficient", t.coefficient, in_time=True)
                 for i, t in enumerate(tables, 1)
             ]
             for key, tables in (("operator", document.operator), ("load", document.load))
@@ -259,7 +259,9 @@ class Problem:
         self._refuse_u(key, formula)
         if self._time in formula.names and not in_time:
             raise InputError(
-                f"{key}: time may appear in loads and boundary values only.", "Use a parameter."
+                f"{key}: it cannot change in time.",
+                "Use a parameter. Loads, boundary values, film coefficients, contacts, reactions "
+                "and conductivities may use time.",
             )
         for name in sorted(formula.names & self.document.data.keys()):
             raise InputError(
@@ -272,7 +274,7 @@ class Problem:
         inner = key.rpartition(".")[2]
         if U in formula.names and not (inner in self.forms and self.forms[inner].takes_u):
             raise InputError(
-                f"{key}: u may appear in diffusion, source and flux only.",
+                f"{key}: u may appear in diffusion, source, flux and power only.",
                 "Write the whole term as one of those: a flux of h * (ambient - u), for instance.",
             )
         return formula
@@ -311,7 +313,7 @@ class Problem:
 
     def _value(self, key: str, inner: str, value: Any) -> list[Expr] | Stack:
         if self.forms[inner].role == Role.OPERATOR:
-            return [self._of_parameters(key, value)]
+            return [self._of_parameters(key, value, in_time=not self.forms[inner].stores)]
         if self.forms[inner].is_total:
             if (total := self._refuse_u(key, self._scope.formula(key, value))).is_spatial:
                 raise InputError(
