@@ -24,7 +24,6 @@ from rbcli.arrays import Array, Indices
 from rbcli.bounds.mass_norms import MassNorms
 from rbcli.bounds.recent_residual import RecentResidual
 from rbcli.bounds.residual_in_time import ResidualInTime, ResidualNorms
-from rbcli.expressions.evaluate import compiled
 from rbcli.expressions.tree import ZERO
 from rbcli.system.expansion import Expansion, Weights
 from rbcli.system.schedule import Schedule
@@ -97,8 +96,8 @@ class EnergyEstimator:
     ) -> None:
         self._residual, self._norms, self._expansion = residual, norms, expansion
         self._schedule, self._growth_rates, self._rule = schedule, growth_rates, rule
-        self.least_mass, self._most_mass = np.array(norms.capacity_ratios(residual.mass))
-        self._sigma = compiled(norms.upwind_time).columns(residual.mass.values, 1)[0, 0]
+        self.least_mass, self._most_mass = np.ravel(norms.capacity_ratios(residual.mass))
+        self._sigma = norms.sigma(residual.mass)[0]
         # Each pair of a shift s and a fraction of alpha gives a bound, and the least one counts.
         shift = 0.5 / schedule.end
         fractions = _FRACTIONS if growth_rates else ()
@@ -186,7 +185,8 @@ class EnergyEstimator:
             spare = 1.5 * alpha[2:, doubtful]
             growth[2:, doubtful] = self._growth_rates(weights[ends], samples.u[ends], spare)
         upwind_norms = by_step(np.abs(weights.operator) @ norms.upwind_norms).max(axis=1)
-        factor, squares = self._residual_factor(alpha, upwind_norms), rho**2 @ self._rule.weights
+        factor = norms.residual_factor(alpha, self._residual.mass, upwind_norms)
+        squares = rho**2 @ self._rule.weights
         supplied, leaps = factor * lengths * squares, self._leaps(steps, samples.missed)
         # In a step that outlasts the decay, the largest residual gives the smaller bound.
         settled = np.where(growth < 0, factor * self._largest_rho**2 / -growth, np.inf)
@@ -209,11 +209,6 @@ class EnergyEstimator:
     def _kept_share(self) -> float:
         terms = self._residual.nonlinear.terms if self._residual.nonlinear else []
         return _KEPT_SHARE if any(term.nonlinearity.linear is not ZERO for term in terms) else 1.0
-
-    def _residual_factor(self, alpha: Array, upwind_norms: Array) -> Array:
-        """Return the factor of |r|'^2 in the inequality, which is 1 / alpha without SUPG."""
-        reach = self._sigma and self._sigma * self._norms.fastest / self.least_mass
-        return (1 + np.sqrt(reach * upwind_norms)) ** 2 / alpha + reach
 
     def _leaps(self, steps: PolynomialSteps, missed: ResidualNorms) -> Array:
         """Return how far the root of the energy of e may leap at the start of each step."""

@@ -6,7 +6,8 @@ import numpy as np
 
 from rbcli.arrays import Array
 from rbcli.bounds.coercivity import Coercivity
-from rbcli.expressions.tree import Expr
+from rbcli.expressions.evaluate import compiled
+from rbcli.expressions.tree import ZERO, Expr
 from rbcli.system.expansion import Weights
 
 
@@ -46,8 +47,22 @@ class MassNorms:
     is_proved: bool
     tolerance: float = 1e-6
 
-    def capacity_ratios(self, mass: Weights) -> tuple[float, float]:
+    def capacity_ratios(self, mass: Weights) -> tuple[Array, Array]:
         """Return a lower and an upper limit of the ratio of a query's M to the reference one."""
         lower, upper = self.capacity.group_limits(mass.operator, np.zeros(1, bool))
-        error = float(mass.eim_errors[0] @ self.eim_rates)
-        return max(0.0, lower.min(initial=np.inf) - error), upper.max(initial=0) + error
+        error = mass.eim_errors @ self.eim_rates if len(self.eim_rates) else 0
+        return np.maximum(lower.min(axis=1) - error, 0), upper.max(axis=1) + error
+
+    def sigma(self, mass: Weights) -> Array:
+        """Return the upwind time of a query."""
+        return compiled(self.upwind_time).columns(mass.values, 1)[:, 0]
+
+    def residual_factor(self, alpha: Array, mass: Weights, upwind_norm: Array) -> Array:
+        """Return the factor of |r|'^2 in the energy inequality. Without SUPG, it is 1 / alpha.
+
+        `upwind_norm` limits the sum of SUPG's blocks beside the energy norm.
+        """
+        if self.upwind_time is ZERO:
+            return 1 / alpha
+        reach = self.sigma(mass) * self.fastest / self.capacity_ratios(mass)[0]
+        return (1 + np.sqrt(reach * upwind_norm)) ** 2 / alpha + reach

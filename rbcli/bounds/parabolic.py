@@ -10,8 +10,9 @@ The scheme is A-stable, so Parseval's identity gives
     (sum of dt |e_n|^2)^(1/2) <= (1 + sigma t_end) (sum of dt rho_n^2)^(1/2) / alpha.
 
 Without symmetry only the second holds, with the factor 1 / (1 - 5 sigma t), and it bounds each step
-too. A steady start adds rho_0 / alpha to each |e_n|. docs/time.md and docs/advection.md have the
-proofs. The kernel traces this code, with one step at a time.
+too. With SUPG's term in du/dt, the test function of bounds/energy.py gives the same inequality with
+a smaller alpha. A steady start adds rho_0 / alpha to each |e_n|. docs/bounds.md has the proofs. The
+kernel traces this code, with one step at a time.
 """
 
 from dataclasses import dataclass
@@ -23,7 +24,9 @@ from rbcli.arrays import Array
 from rbcli.bounds.certificate import Certificate
 from rbcli.bounds.coercive import CoerciveEstimator
 from rbcli.bounds.estimator import ErrorEstimate
+from rbcli.bounds.mass_norms import MassNorms
 from rbcli.bounds.state import State
+from rbcli.expressions.tree import ZERO
 from rbcli.system.expansion import Expansion, Weights
 from rbcli.system.reduced import dots, norms, outer
 from rbcli.system.steppers.bdf2 import BDF2, combination, levels
@@ -63,12 +66,19 @@ class ParabolicEstimator:
         scheme: BDF2,
         steady: Weights,
         mass: Weights,
+        mass_norms: MassNorms | None = None,
     ) -> None:
         self._coercive, self._expansion, self._scheme = coercive, expansion, scheme
         self._steady, self._mass, self._symmetric = steady, mass, coercive.coercivity.symmetric
         shift = (1 if self._symmetric else 0.1) / expansion.require_interval().end
         shifts = [0.0] if scheme.starts_steady else [0.0, shift]
         self._alphas = {shift: self._alpha(shift) for shift in shifts}
+        if mass_norms and mass_norms.upwind_time is not ZERO:
+            upwind_norm = np.abs(steady.operator) @ mass_norms.upwind_norms
+            is_valid = mass_norms.is_proved and mass_norms.has_capacity_everywhere
+            for shift, alpha in self._alphas.items():
+                factor = mass_norms.residual_factor(alpha, mass, upwind_norm)
+                self._alphas[shift] = is_valid * np.sqrt(alpha / factor)
         self._folded: Array | None = None
         self.sums = RunningSums(*np.zeros((len(RunningSums._fields), 1)))
         self.history_bound = np.full(1, np.inf)  # of all steps so far, without `sums.storage`

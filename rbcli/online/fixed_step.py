@@ -42,7 +42,7 @@ class FixedStepSimulation:
         inside = inside_ranges([p for p in expansion.parameters if p.name in values], values, 1)
         self.steady, self.mass = expansion.weights(start, 1, inside), expansion.mass_weights(start)
         self.estimator = ParabolicEstimator(
-            model.estimator, expansion, self.scheme, self.steady, self.mass
+            model.estimator, expansion, self.scheme, self.steady, self.mass, model.mass_norms
         )
         self.state = StepState.before_start(model.at(self.steady))
 

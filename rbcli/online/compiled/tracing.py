@@ -19,7 +19,7 @@ from rbcli.system.inputs import ModalInput, PowerInput
 from rbcli.system.solve import solve
 
 # The parts of a ReducedModel that a trace is known to use. A model with another is left to NumPy.
-_KNOWN = ("expansion", "system", "estimator", "functionals", "nonlinear")
+_KNOWN = ("expansion", "system", "estimator", "functionals", "nonlinear", "mass_norms")
 
 
 class Unserved(Exception):
@@ -63,6 +63,9 @@ def _obstacles(bundle: Bundle) -> Iterator[str]:
     for field in fields(model):
         if field.name not in _KNOWN and getattr(model, field.name) is not None:
             yield f"the kernel does not know its {field.name.replace('_', ' ')}"
+    interval = expansion.interval
+    if interval and (model.nonlinear or expansion.operator_changes({interval.name})):
+        yield "its terms in u, or its coefficients in time, need steps under error control"
     if expansion.assembled:
         yield f"each query assembles {', '.join(expansion.assembled)} in a pass over the mesh"
     if expansion.placeholders:
