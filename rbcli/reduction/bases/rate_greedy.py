@@ -38,7 +38,7 @@ _SAMPLES = 24  # of the parameters, at which that share is checked
 _DATA = 48  # samples of the inputs and the time, which show how large each load can be
 
 
-def _on_contour(expansion: Expansion, weights: Weights) -> AnyArray:
+def on_contour(expansion: Expansion, weights: Weights) -> AnyArray:
     """Return the complex weights of A + s M, at the point s that belongs to each sample's rate."""
     rho = weights.values[RATE]
     s = transfer.SHIFT / expansion.require_interval().end + rho * np.exp(1j * transfer.ANGLE)
@@ -76,7 +76,7 @@ class RateIndicator:
     @np.errstate(all="ignore")
     def _one_batch(self, weights: Weights) -> ErrorIndicators:
         expansion, blocks, coercive = self.model.expansion, self.model.system, self.model.estimator
-        theta = _on_contour(expansion, weights)
+        theta = on_contour(expansion, weights)
         u = _solved(blocks, weights, theta)
         factors = np.hstack([weights.load, -outer(u, theta)])
         residual = np.hypot(coercive.norm(factors.real), coercive.norm(factors.imag))
@@ -127,7 +127,7 @@ class RateCandidates(TrunkCandidates):
     def _add(self, sample: int, guess: Array | None) -> bool:
         reducer, lifted, weights = self.reducer, self.reducer.lifted, self.training[[sample]]
         self.spent[sample], first_size, first = True, self.size, None
-        theta = _on_contour(lifted.system.expansion, weights)
+        theta = on_contour(lifted.system.expansion, weights)
         solve = lifted.sparse.inverse(weights.operator)
         lifting = weights.dirichlet @ lifted.liftings
         for _ in range(min(_ROUNDS, self.limit - self.size)):
