@@ -2,8 +2,7 @@
 
 DATA is a folder with two others. `deepoheat` has the maps (map_*.txt) and the published results
 (map_*.csv) of github.com/Cadence-Celsius/DeepOHeat. `hotspot` has ev6.flp and gcc.ptrace, of
-github.com/uvahotspot/HotSpot. Stores that are up to date are used again, except where a build is
-timed.
+github.com/uvahotspot/HotSpot.
 """
 
 import shutil
@@ -75,10 +74,9 @@ def _build(name: str, text: str, *flags: object) -> tuple[rbcli.Model, float]:
     problem.write_text(text)
     shutil.rmtree(store, ignore_errors=True)
     run = rbdo("run", problem, "--store", store, "--until", "greedy", *flags)
+    cost = f"{run.seconds:.3g} s, {run.gigabytes:.2g} GB"
     model = rbcli.load(rbcli.stages.export(WORK / f"{name}.h5", store).path)
-    print(
-        f"{name}: {len(model.points):,} nodes, N = {model.size}, {run.seconds:.3g} s, {run.gigabytes:.2g} GB"
-    )
+    print(f"{name}: {len(model.points):,} nodes, N = {model.size}, {cost}")
     return model, run.seconds
 
 
@@ -155,13 +153,13 @@ def ev6_trace() -> None:
     at_most("building the model in time, s", seconds, 180)
     history = {"time": 0.01 * np.arange(len(trace))}
 
-    def query() -> rbcli.Answer:
+    def query() -> tuple[np.ndarray, np.ndarray]:
         answer = model.predict({}, history=history, powers={"die": trace}, hold=True)
-        return answer if answer.tile_bounds else answer
+        return answer.tile_means["die"], answer.tile_bounds["die"]
 
     first, again = least_cpu([query], 1)[0], least_cpu([query], 5)[0]
     at_most("the trace of 100 rows, s", again, 0.1, f"the first call takes {first:.3f}")
-    means, bounds = query().tile_means["die"], query().tile_bounds["die"]
+    means, bounds = query()
     print(
         f"The hottest block reaches {means.max():.3f} K. The largest bound is {bounds.max():.1e} K."
     )

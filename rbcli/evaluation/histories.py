@@ -11,6 +11,7 @@ from rbcli.evaluation.measures import Measures
 from rbcli.evaluation.models_under_test import ratio
 from rbcli.online.bundle import Bundle
 from rbcli.online.transient import predict_in_time
+from rbcli.parameters.power_maps import draw_powers
 from rbcli.parameters.time_interval import time_grid
 from rbcli.parameters.variables import Columns, draw, stream
 from rbcli.system.expansion import Expansion
@@ -39,6 +40,8 @@ def unseen(expansion: Expansion, seed: int, index: int) -> tuple[Columns, Histor
     columns = {
         p.name: p.from_unit(unit, uniform=True) for p, unit in zip(inputs, units, strict=True)
     }
+    for name, watts in draw_powers(expansion.power_maps, len(times) + 1, rng).items():
+        columns[name] = watts[1:] if kind == 2 else watts[1 : 1 + len(times) // 2].repeat(2, 0)
     return {n: v for n, v in values.items() if n not in columns}, History(times, columns)
 
 

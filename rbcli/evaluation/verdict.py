@@ -12,8 +12,10 @@ from rbcli.online.batch import Batch, QueryOptions, solve
 from rbcli.online.bundle import Bundle
 from rbcli.online.compiled.programs import Kernel
 from rbcli.online.steady_states import clear_of_runaway
+from rbcli.parameters.power_maps import POWERS
 from rbcli.parameters.variables import stream
 from rbcli.reduction.samples import Sampler
+from rbcli.system.inputs import NO_COLUMNS
 
 _MISS = 10  # times the trunk's tolerance
 FASTER = 1.5  # how many times as fast as Galerkin a network must be, to be worth its larger error
@@ -30,7 +32,9 @@ def verdict(surrogate: Bundle, sampler: Sampler, tolerance: float | None) -> dic
     bounds = [run().relative for run in runs]
     network, galerkin = (float(np.mean(bound)) for bound in bounds)
     if not surrogate.family:  # time what answers a user's queries
-        ask = partial(Kernel(surrogate, chosen_path()).many, batch.weights.values, count)
+        values = batch.weights.values
+        kernel, columns = Kernel(surrogate, chosen_path()), values.get(POWERS, NO_COLUMNS)
+        ask = partial(kernel.many, values, count, columns=columns)
         timed = [partial(ask, QueryOptions(network)) for network in (True, False)]
         runs = timed if all(run() for run in timed) else runs  # type: ignore[assignment]
     quick, slow = (least_seconds(run, 0.05) / len(batch.weights) for run in runs)

@@ -1,5 +1,6 @@
 """The result of `Model.predict`."""
 
+from copy import copy
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, Self
@@ -140,6 +141,18 @@ class Answer:
         peaks = {hottest_name(name): place["value"] for name, place in places.items()}
         errors = self._mesh_errors_of(peaks) if peaks else {}
         return {n: own | {"mesh_error": errors.get(hottest_name(n))} for n, own in places.items()}
+
+    def _with_hottest(self) -> Self:
+        """This answer with each map's hottest place as one more output, as `converge` names it."""
+        if not self._maps:
+            return self
+        places, answer = {hottest_name(n): own for n, own in self.hottest.items()}, copy(self)
+        values, bounds, errors = (
+            {n: own[key] for n, own in places.items()} for key in ("value", "bound", "mesh_error")
+        )
+        answer.outputs, answer.output_bounds = self.outputs | values, self.output_bounds | bounds
+        answer.mesh_errors = None if self.mesh_errors is None else self.mesh_errors | errors
+        return answer
 
     def _mesh_errors_of(self, peaks: Columns) -> Columns:
         """The mesh's errors of the maps' hottest places, if they have been measured."""

@@ -7,18 +7,22 @@ import numpy as np
 
 from rbcli.arrays import Array
 from rbcli.convergence.histories import Trials
+from rbcli.convergence.power_maps import with_hottest_places
 from rbcli.evaluation.sizes import output_sizes
 from rbcli.online.answer import Answer
 from rbcli.online.batch import Batch, QueryOptions, solve
 from rbcli.online.bundle import Bundle
+from rbcli.online.map_results import hottest_name
 from rbcli.online.model import Model
 from rbcli.online.steady_states import clear_of_runaway
 from rbcli.online.transient import TransientAnswer, predict_in_time
-from rbcli.parameters.variables import Columns, draw, stream
+from rbcli.parameters.power_maps import POWERS, by_map
+from rbcli.parameters.variables import Columns, draw, stream, take
 from rbcli.workspace import systems
 from rbcli.workspace.folder import Workspace
 
 ROUNDING = 1e-10  # No relative error below this is worth improving.
+_FINER_MESH = ("ask for a finer mesh or order = 2 in [mesh]{again}", None)
 
 
 class ErrorSource(StrEnum):
@@ -82,14 +86,14 @@ class Accuracies:
 
 
 def in_time(workspace: Workspace, bundle: Bundle) -> Accuracies:
-    specs = workspace.problem.outputs
+    specs = with_hottest_places(workspace.problem).outputs
     answers = (trials := Trials(bundle, specs, 4)).answers
     proved = not bundle.model.expansion.interpolated
     bound = max(float(answer.relative_error_bound[0]) for answer in answers)
     accuracy = Accuracies(Accuracy(bound, bound, proved))
     shorter = f"rbdo predict --step {bundle.model.expansion.require_interval().step / 4:g}"
     accuracy.remedies = {
-        ErrorSource.MESH: ("ask for a finer mesh or order = 2 in [mesh]{again}", None),
+        ErrorSource.MESH: _FINER_MESH,
         ErrorSource.STEP: ("`{command}`, or set it in [time]", shorter),
     }
     if not specs:
@@ -98,7 +102,7 @@ def in_time(workspace: Workspace, bundle: Bundle) -> Accuracies:
         np.nan_to_num(trials.relative(errors), nan=np.inf, posinf=np.inf).max(axis=0)
         for errors in (
             [answer.output_bounds for answer in answers],
-            [answer.step_errors for answer in answers],
+            [{n: 0 * own for n, own in a.outputs.items()} | a.step_errors for a in answers],
             [_change_with_step(bundle, answer) for answer in answers],
         )
     )
@@ -120,7 +124,7 @@ def _change_with_step(bundle: Bundle, answer: TransientAnswer) -> Columns:
     end, count = answer.times[-1], 2 * max(1, round(0.309 * (len(answer.times) - 1)))
     history = answer._history
     values = {n: column for n, column in answer.parameters.items() if n not in history.columns}
-    other = predict_in_time(bundle, values, 1, history, end, end / count).outputs
+    other = predict_in_time(bundle, values, 1, history, end, end / count)._with_hottest().outputs
     return {name: np.abs(other[name][:, -1:] - own[:, -1:]) for name, own in answer.outputs.items()}
 
 
@@ -135,13 +139,19 @@ def steady(workspace: Workspace, bundle: Bundle) -> Accuracies:
     )
     proved = bool(default.proved.all() and galerkin.proved.all())
     stated = Accuracies(Accuracy(default.relative.max(), galerkin.relative.max(), proved))
+    if expansion.power_maps:
+        stated.remedies[ErrorSource.MESH] = _FINER_MESH
     stated.left_out, answer = 1 - len(weights) / drawn, None
     if not workspace.problem.stacks:  # Otherwise a query needs fields from the user.
         variables = bundle.family.variables if bundle.family else []
         values = draw(variables, len(weights), rng) | weights.values
         if values:
             rows = slice(32 if bundle.family else None)  # Data take a pass over the mesh.
-            answer = Model(bundle).predict({name: column[rows] for name, column in values.items()})
+            watts = (values := take(values, rows)).pop(POWERS, None)
+            powers = None if watts is None else by_map(expansion.power_maps, watts)
+            answer = Model(bundle).predict(values, powers=powers)
+    if answer is not None and expansion.power_maps:
+        stated.outputs = _of_hottest_places(answer, proved, galerkin.bound / answer.error_bound)
     if answer is not None and bundle.family:
         stated.energy.include_modes(answer.relative_error_bound.max())
     if answer is not None and not workspace.problem.document.mesh:
@@ -170,6 +180,19 @@ def steady(workspace: Workspace, bundle: Bundle) -> Accuracies:
                 if answer.mesh_errors:
                     accuracy.mesh = _largest(answer.mesh_errors[spec.name] / sizes)
     return stated
+
+
+def _of_hottest_places(answer: Answer, proved: bool, gain: Array) -> dict[str, Accuracy]:
+    """`gain` is the ratio of Galerkin's bound to the answer's own, for each query."""
+    accuracies = {}
+    for name, place in answer.hottest.items():
+        rise = np.abs(place["value"] - answer._offsets).clip(1e-300)
+        bounds, errors = place["bound"] / rise, place["mesh_error"]
+        mesh = None if errors is None else _largest(errors / rise)
+        accuracies[hottest_name(name)] = Accuracy(
+            _largest(bounds), _largest(gain * bounds), proved, mesh
+        )
+    return accuracies
 
 
 def _largest(errors: Array) -> float:

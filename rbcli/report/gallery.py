@@ -81,7 +81,7 @@ class Gallery:
         samples, variables = bench.source.draw(1, 0, False), bench.source.variables
         if self.values:
             given = queries.columns(self.values, {v.name: v for v in variables})
-            samples[0].values = reference_of(variables) | given
+            samples[0].values |= reference_of(variables) | given
             queries.require_inside(bench.source.expansion.parameters, samples[0].values)
         cases, batch = bench.source.cases(samples, slice(0, 1))
         offset, centred = cases.weights.offset[0], bench.job.snapshots.system.space.centred
@@ -93,7 +93,9 @@ class Gallery:
         mapping = bench.source.expansion.mapping
         points = move(grid.points, mapping, cases.values, 1)[0] if grid else None
         shown = {
-            name: np.array([float(f"{column[0]:.3g}")]) for name, column in cases.values.items()
+            name: np.array([float(f"{column[0]:.3g}")])
+            for name, column in cases.values.items()
+            if column.ndim == 1
         }
         recovery = grid and systems.discretisation(self.workspace).layout.recovery
         if grid and points is not None and recovery:
