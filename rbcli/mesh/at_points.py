@@ -73,7 +73,8 @@ class _Geometry:
         count, twins = len(self.mesh.cells), self._twins[1]
         kinds = _kinds(count, [group.members for group in self.mesh.cell_groups])
         pairs = np.array([np.flatnonzero(twins >= 0), twins[twins >= 0]]) % count
-        return linked(*pairs[:, kinds[pairs[0]] == kinds[pairs[1]]], count)
+        one, other = pairs[:, kinds[pairs[0]] == kinds[pairs[1]]]
+        return linked(one, other, count)
 
     @cached_property
     def _surface(self) -> tuple[Indices, Indices, Indices, Array]:
@@ -98,7 +99,8 @@ class _Geometry:
             np.maximum.at(turns, links[-1], angles[is_joined, None])
         vertices = mesh.points[facets]
         longest = np.linalg.norm(vertices - np.roll(vertices, 1, axis=1), axis=2).max(axis=1)
-        return facets, linked(*np.vstack(links).T, len(facets)), sides, longest * turns / 4
+        one, other = np.vstack(links).T
+        return facets, linked(one, other, len(facets)), sides, longest * turns / 4
 
     def _touched(self, point: Array) -> tuple[Indices, Array]:
         """The nearest facets of those that the point may be on, and the surface's nearest point."""

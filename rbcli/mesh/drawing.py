@@ -59,7 +59,7 @@ class Drawing:
             if guide.is_round:
                 centre = self.place(np.add(guide.low, guide.high) / 2)
                 radius = np.subtract(guide.high, guide.low).max() / 2 / self.scale
-                normal = [float(len(own) == 1) for own in [*ends, [0]][:3]]
+                normal = [float(len(own) == 1) for own in [*ends, [0.0]][:3]]
                 cuts.append((1, self.occ.addCircle(*centre, radius, zAxis=normal)))
             for axis, lines in enumerate(guide.lines):
                 for line in lines if len(ends[axis]) == 2 else []:

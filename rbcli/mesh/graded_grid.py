@@ -6,7 +6,7 @@ thin layer costs one sheet of nodes, and no tetrahedron has an obtuse angle betw
 
 from collections.abc import Sequence
 from itertools import pairwise
-from math import ceil
+from math import ceil, prod
 
 import numpy as np
 
@@ -28,7 +28,7 @@ def mesh_cuboids(size: float, shapes: list[Shape], guides: Sequence[Guide] = ())
     solids = np.array([shape.bounds for shape in shapes if shape.is_material])
     low, high = solids[:, 0].min(axis=0), solids[:, 1].max(axis=0)
     axes = grid_axes(np.array([low, high]), size, shapes, guides)
-    check_node_count(np.prod([float(len(own)) for own in axes]), _REMEDY)
+    check_node_count(prod(map(len, axes)), _REMEDY)
     points, index = grid_points(axes)
     cells = split_grid(index)
     centres = (points[cells[:, 0]] + points[cells.max(axis=1)]) / 2  # of the grid's cuboids

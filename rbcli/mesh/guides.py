@@ -51,6 +51,11 @@ def default_size(points: Array) -> float:
     return float(f"{np.linalg.norm(np.ptp(points, axis=0)) / _DEFAULT_CELLS:.2g}")
 
 
+def around(box: Array, size: float) -> Guide:
+    """Return the guide for a box that is given as its two corners."""
+    return Guide(box[0].tolist(), box[1].tolist(), size)
+
+
 def sized_shapes(shapes: Sequence[Shape]) -> list[Guide]:
     """Return a guide around each shape that has a size of its own."""
-    return [Guide(*shape.bounds.tolist(), shape.size) for shape in shapes if shape.size]
+    return [around(shape.bounds, shape.size) for shape in shapes if shape.size]

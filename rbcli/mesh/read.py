@@ -99,7 +99,9 @@ def read_mesh(
         axes = plane_axes(padded(raw.points)) if mesh.dimension == 2 else np.eye(3)
         digits = 6 - int(np.log10(np.ptp(mesh.points, axis=0).max()) // 1 + 1)
         for group, point in raw.places.items():
-            places[group] = (np.round(axes @ point * scale, digits) + 0.0).tolist() if point else []
+            places[group] = (
+                (np.round(axes @ point * (scale or 1), digits) + 0.0).tolist() if point else []
+            )
     for text in dict.fromkeys(raw.notices):
         notice(f"{path.name}: {text}")
     return mesh

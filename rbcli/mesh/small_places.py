@@ -18,7 +18,7 @@ from rbcli.expressions.tree import ONE, ZERO, Expr, apply
 from rbcli.fem.elements import edges
 from rbcli.mesh.at_points import with_groups_at
 from rbcli.mesh.graded_grid import grid_axes
-from rbcli.mesh.guides import GROWTH, Guide
+from rbcli.mesh.guides import GROWTH, Guide, around
 from rbcli.mesh.selector import Selector
 from rbcli.mesh.simplex import Mesh, linked
 from rbcli.mesh.thin import alternatives
@@ -43,17 +43,17 @@ def small_places(problem: Problem, mesh: Mesh, size: float) -> list[Guide]:
     if not across:
         return []
     finder = _Finder(with_groups_at(problem, mesh), size, across)
-    chosen = {each.name for each in (*table.shapes, *table.layers) if each.size}
-    guides = []
+    layers, guides = stacked(table.layers), list[Guide]()
+    chosen = {shape.name for shape in table.shapes + layers if shape.size}
     for parts, on_cells in ((problem.regions, True), (problem.boundaries, False)):
         for part in parts:
             if _is_loaded(problem, part) and (part.where or chosen.isdisjoint(part.groups)):
                 guides += finder.of_table(part, on_cells)
-    for group in mesh.cell_groups if not table.layers else []:  # a grid has flat cells for them
+    for group in mesh.cell_groups if not layers else []:  # a grid has flat cells for them
         if group.name not in chosen:
             guides += finder.of_thin(mesh.cells[group.members])
     spare = max(_SPARE_NODES[problem.order], len(mesh.points))
-    while guides and _added_nodes(guides, mesh, size, stacked(table.layers)) > spare:
+    while guides and _added_nodes(guides, mesh, size, layers) > spare:
         guides = [g._replace(size=1.1 * g.size) for g in guides if g.size < size]
     return guides
 
@@ -171,7 +171,7 @@ class _Finder:
             centre = exact.mean(axis=0)
         places = np.random.default_rng(0).uniform(-1, 1, (2000, len(centre))) * (box[1] > box[0])
         inside, widths = holds(centre + places * (exact[1] - centre)), exact[1] - exact[0]
-        guide, margin = Guide(*exact.tolist(), guide.size), guide.size / 10
+        guide, margin = around(exact, guide.size), guide.size / 10
         if inside.all() and np.all(widths > 0.7 * (box[1] - box[0]) - margin):
             # A line that the mesh nearly has already would only cut off slivers.
             low, high = touched.min(axis=1) + margin, touched.max(axis=1) - margin
@@ -184,7 +184,7 @@ class _Finder:
         if is_circle and np.array_equal(inside, (places**2).sum(axis=1) < 1):
             gaps = np.linalg.norm(touched - centre, axis=2) - widths.max() / 2
             return guide._replace(is_round=bool(gaps.max() > margin))
-        return Guide(*box.tolist(), guide.size)
+        return around(box, guide.size)
 
 
 def _halved(vertices: Array) -> Array:

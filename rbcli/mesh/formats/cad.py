@@ -117,7 +117,9 @@ def mesh_solids(gmsh: Any, path: str, meshing: Meshing) -> Findings:
         notices,
         names=[(*group, name) for group, name in names.items()],
         aliases=aliases,
-        places=[(*group, _point_of(gmsh, members[0])) for group, members in groups.items()],
+        places=[
+            (kind, number, _point_of(gmsh, own[0])) for (kind, number), own in groups.items() if own
+        ],
     )
 
 

@@ -10,6 +10,7 @@ part of dev(D^2) that is orthogonal to D.
 """
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -23,10 +24,9 @@ def principal_stress(name: str, components: Sequence[Array]) -> Array:
     mean = (components[0] + components[1] + components[2]) / 3
     deviator = [own - mean for own in components[:3]] + [*components[3:]]
     size = np.sqrt(_product(deviator, deviator))
-    xx, yy, zz, xy, yz, xz = unit = [*(own / np.maximum(size, 1e-150) for own in deviator), 0, 0][
-        :6
-    ]
-    square = [
+    unit: list[Any] = [own / np.maximum(size, 1e-150) for own in deviator]
+    xx, yy, zz, xy, yz, xz = unit = [*unit, 0, 0][:6]
+    square: list[Any] = [
         xx * xx + xy * xy + xz * xz - 1 / 3,
         yy * yy + xy * xy + yz * yz - 1 / 3,
         zz * zz + yz * yz + xz * xz - 1 / 3,

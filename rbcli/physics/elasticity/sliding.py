@@ -44,11 +44,11 @@ class Sliding:
         at_nodes = csr_matrix((np.ones(len(own)), (np.arange(len(own)), node_of)))
         pairs = np.array((at_nodes @ at_nodes.T).nonzero())
         is_smooth = np.vecdot(*own[pairs]) > np.cos(CORNER_ANGLE)
-        self._sides = linked(*pairs[:, is_smooth], len(own))
+        self._sides = linked(pairs[0, is_smooth], pairs[1, is_smooth], len(own))
         self._sizes = measures(space.points[self.facets]).repeat(self._corners.shape[1])
         # These weights give the true normal of a circle, however unevenly it is divided.
         means = np.column_stack([np.bincount(self._sides, n / self._sizes) for n in own.T])
-        means /= np.linalg.norm(means, axis=1, keepdims=True)
+        means = means / np.linalg.norm(means, axis=1, keepdims=True)
         spread = np.linalg.norm(own - means[self._sides], axis=1).max()
         self.doubt = min(2 * spread, _MOST_DOUBT)
 
