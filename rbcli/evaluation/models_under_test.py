@@ -12,10 +12,11 @@ from rbcli.online.batch import Batch, QueryOptions, assembled, solve
 from rbcli.online.branch import Branch
 from rbcli.online.bundle import Bundle
 from rbcli.online.solver import QuerySolver
+from rbcli.parameters.power_maps import POWERS
 from rbcli.parameters.variables import Columns, row_count
 from rbcli.reduction.coercivity import build_coercivity
 from rbcli.system import solve as steady
-from rbcli.system.inputs import Input, ModalInput
+from rbcli.system.inputs import Input, ModalInput, PowerInput
 from rbcli.system.reduced import norms
 from rbcli.truth.jobs import Cases
 from rbcli.truth.system import LiftedSystem
@@ -100,6 +101,8 @@ class Reduced:
         weights, given = batch.weights, Input()
         if self.bundle.family:
             given = ModalInput(np.hstack([weights.load, weights.dirichlet]), weights.load.shape[1])
+        if POWERS in weights.values:
+            given = PowerInput(self.bundle.model.expansion, weights.values[POWERS])
         options = QueryOptions(bounds=bounds or bool(self.bundle.model.nonlinear))
         return self._solver.solve(weights.values, weights.inside, given, options)
 

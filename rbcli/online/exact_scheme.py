@@ -20,6 +20,7 @@ from rbcli.bounds.transfer import (
     TransferErrors,
 )
 from rbcli.online.reduced import ReducedModel
+from rbcli.outputs.tiles import TILE_MEANS
 from rbcli.parameters.queries import inside_ranges
 from rbcli.parameters.time_interval import START
 from rbcli.parameters.variables import Columns
@@ -55,7 +56,7 @@ class ExactQuery:
         terms: list[Term | None] = [*of_loads, *[None] * (loads - len(of_loads)), *of_liftings]
         self.changing = np.flatnonzero([not (t and t.names.isdisjoint(changing)) for t in terms])
         self.terms = [terms[column] for column in self.changing]
-        self.duals = np.arange(len(of_loads) - len(outputs), len(of_loads))
+        self.duals = np.arange(len(of_loads) - len(outputs), len(of_loads) + expansion.tile_count)
 
     @cached_property
     def initial(self) -> Weights | None:
@@ -142,6 +143,9 @@ class ExactQuery:
                 measure = np.abs(factors @ functionals.totals[record.rows]) if record.mean else 1
                 sharper[record.name] = dots(np.abs(factors), own) / measure
         rate_error = bounds[:, RATE_ERROR] + unfit[:, RATE_RESPONSE] + slope
+        if tiles := functionals.tiles:  # A tile's mean is its own load as a functional.
+            own = bounds[:, DUALS + len(loads) :]
+            sharper[TILE_MEANS] = own + integration[:, None] * tiles.norms
         return TimeBounds(bounds[:, ERROR] + integration, rate_error, sharper, integration)
 
     def rate_of_data(

@@ -22,6 +22,7 @@ from rbcli.errors import InputError, SolverError
 from rbcli.evaluation.models_under_test import Reduced
 from rbcli.expressions.tree import ZERO
 from rbcli.limits import require_memory, room
+from rbcli.outputs.tiles import TILE_MEANS
 from rbcli.parameters.time_interval import TimeInterval
 from rbcli.pipeline.eval import history_count
 from rbcli.pipeline.greedy import build_greedy
@@ -152,6 +153,7 @@ class ByRicherModel(BySamples):
                 )
             richer = other.artifact("greedy").read(TrunkContent).model
             to_tree(richer)  # This reads what was left on disk, before the folder goes.
+        steady.estimate.margins[TILE_MEANS] = comparison.alternatives[0].weight
         estimate = replace(steady.estimate, sampled={}, richer=richer, floors=floors)
         estimate.skins = skins(level, systems.system(workspace), self.interval)
         bundle = replace(models.bundle_of(workspace, "rb-galerkin"), mesh_errors=Lazy.of(estimate))
