@@ -1,16 +1,20 @@
 """Refine a mesh until every output's estimated relative error is within a tolerance."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from rbcli.arrays import Array, Indices
 from rbcli.convergence.comparison import Cause, Comparison
 from rbcli.convergence.effort import sample_count
+from rbcli.convergence.histories import one_step
 from rbcli.convergence.level import Level
 from rbcli.convergence.order import is_order_free
 from rbcli.convergence.pair import Pair, largest
 from rbcli.convergence.study import Study, study
+from rbcli.parameters.time_interval import TimeInterval
 from rbcli.parameters.variables import take
 from rbcli.progress import Advance
 
@@ -19,6 +23,7 @@ _AIM = 0.7  # of the tolerance, as the indicators only forecast the next study
 _BULK = 0.7  # the share of the indicators that a step refines
 _WATCHED = 3  # samples for each output
 _MOST_STEPS = 60
+_PEAK_IN_TIME = 4  # an implicit step averages over time, and so shows this much less than the peak
 _LEAST_SHARE = 0.3  # of an error that refinement cannot lower, below which it gains little
 
 
@@ -32,12 +37,59 @@ class Adapted:
 
 
 def adapt(level: Level, tolerance: float, max_nodes: int, advance: Advance) -> Adapted:
-    """Refine the level. Studies are costly, so the indicators alone steer between two of them."""
+    """Refine the level until its outputs meet the tolerance, or a limit is reached."""
+    if interval := level.problem.interval:
+        return _adapt_in_time(level, interval, tolerance, max_nodes, advance)
+
+    def measure(comparison: Comparison) -> Study:
+        return study(comparison, sample_count(comparison.level), 0, lambda done, detail: None)
+
+    return _refine(level, measure, tolerance, max_nodes, advance)
+
+
+def _adapt_in_time(
+    level: Level, interval: TimeInterval, tolerance: float, max_nodes: int, advance: Advance
+) -> Adapted:
+    """Refine for single implicit steps, from one over the whole time down to one within a row.
+
+    A step of some duration has the thin heated layers of the solution that long after a change of
+    the loads. Errors are relative to the largest size that an output has had in any of the steps.
+    """
+    shortest, count = min(interval.step, interval.end) / 2, sample_count(level)
+    durations = np.geomspace(interval.end, shortest, 2 + int(np.log10(interval.end / shortest) / 2))
+    results, sizes = list[Adapted](), np.zeros(0)
+
+    def measure(duration: float, least: Array, comparison: Comparison) -> Study:
+        variables = one_step(level.problem, duration)
+        own = study(comparison, count, 0, lambda done, detail: None, variables, True)
+        shrunk = own.sizes / _PEAK_IN_TIME
+        return replace(
+            own, sizes=np.maximum(shrunk, least) if least.shape == shrunk.shape else shrunk
+        )
+
+    for duration in durations:
+        latest = results[-1].level if results else level
+        results.append(
+            _refine(latest, partial(measure, duration, sizes), tolerance, max_nodes, advance)
+        )
+        sizes = results[-1].study.sizes
+    worst = max((each.study for each in results), key=Study.worst)
+    return Adapted(results[-1].level, worst, sum(each.steps for each in results))
+
+
+def _refine(
+    level: Level,
+    measure: Callable[[Comparison], Study],
+    tolerance: float,
+    max_nodes: int,
+    advance: Advance,
+) -> Adapted:
+    """Studies are costly, so the indicators alone steer the refinement between two of them."""
     steps, is_stopped = 0, False
     may_raise = level.problem.order == 1 and is_order_free(level.problem)
     while True:
         comparison = Comparison(level)
-        latest = study(comparison, sample_count(level), 0, lambda done, detail: None)
+        latest = measure(comparison)
         advance(steps, f"{_nodes(level):,} nodes, estimated error {latest.worst():.1e}")
         # No refinement makes a mesh file's shape truer, or follows a jump that moves.
         lasting = latest.relative(Cause.SHAPE, Cause.MOVING)

@@ -1,11 +1,14 @@
 """Find the cells whose size decides how soon each output of a problem in time is resolved."""
 
+from contextlib import suppress
+
 import numpy as np
 
 from rbcli.arrays import Array
 from rbcli.convergence.histories import one_step
 from rbcli.convergence.level import Level
 from rbcli.convergence.study import spread_samples
+from rbcli.errors import RunawayError
 from rbcli.online.mesh_error_in_time import OTHERS, Skin
 from rbcli.parameters.time_interval import TimeInterval
 from rbcli.parameters.variables import row_count, take
@@ -43,11 +46,13 @@ def skins(level: Level, system: AffineSystem, interval: TimeInterval) -> dict[st
     for duration in (interval.step, interval.end):
         samples = spread_samples(one_step(level.problem, duration), _SAMPLES, 0)
         for values in (take(samples, [row]) for row in range(row_count(samples))):
-            solutions.append((values, level.solve(values).u[0]))
+            with suppress(RunawayError):
+                solutions.append((values, level.solve(values).u[0]))
+    at_rest = truth.layout.reference, np.zeros(truth.functions.size)
     result = {OTHERS: skin(np.ones(truth.functions.size), True)}
     for index, functional in enumerate(truth.output_functionals):
         if not (spec := functional.spec).formula:
-            used = [own for own in solutions if own[1].any()] or solutions
+            used = [own for own in solutions if own[1].any()] or [at_rest]
             slopes = (np.abs(level.derivative(index, values, u)) for values, u in used)
             is_over_cells = spec.kind in (OutputKind.MEAN, OutputKind.INTEGRAL) and any(
                 term.assembler.subdomain.cells is not None for term in functional.form_terms

@@ -28,7 +28,6 @@ from rbcli.mesh.read import MESH_SUFFIXES, read_mesh
 from rbcli.mesh.select import Selections, select
 from rbcli.mesh.simplex import Mesh
 from rbcli.mesh.starter import starter_problem
-from rbcli.parameters.time_interval import refuse_in_time
 from rbcli.pipeline.converge import BySamples, needless, obstacle, write_converge
 from rbcli.problem.builtin import find_problem
 from rbcli.problem.mesh_table import CAD_FORMATS
@@ -151,7 +150,8 @@ def build_mesh(workspace: Workspace, source: Source, flags: MeshSettings) -> Res
     settings = {"size": size} | flags.model_dump(exclude_none=True)
     header = Header("mesh", identity, settings=settings, summary=summary)
     result = workspace.write(header, content, started)
-    if adapted and not problem.defaults("converge"):  # its last study is what converge would do
+    # In a steady problem, the last study is what converge would do.
+    if adapted and not (problem.defaults("converge") or problem.interval):
         write_converge(
             BySamples(workspace, ConvergeSettings()), adapted.level, adapted.study, started
         )
@@ -165,14 +165,6 @@ def _goal(problem: Problem, flags: MeshSettings) -> tuple[float | None, int]:
     max_nodes = flags.max_nodes or (table.max_nodes if table else None)
     if max_nodes and not tol:
         raise InputError("max_nodes limits refinement, and there is none.", "Give a tol too.")
-    if tol:
-        refuse_in_time(
-            problem.interval,
-            "The mesh of a problem in time cannot be refined to a tolerance: its error depends on "
-            "the history.",
-            "Leave the tol out. `rbdo converge` estimates the error; a finer mesh or order = 2 in "
-            "[mesh] lowers it.",
-        )
     if tol and problem.document.power_map:
         raise InputError(
             "The mesh of a problem with a power map cannot be refined to a tolerance: any tile may "
