@@ -51,8 +51,10 @@ CAUSES = {
     ("data modes", "nonlinear"): "a nonlinear term cannot be used with [data]",
     ("data modes", "imported"): f"data: {NO_MESH}",
     ("data modes", "export"): "each query projects its [data] in a pass over the mesh",
-    ("time", "nonlinear"): "a nonlinear term cannot be used with [time]",
-    ("nonlinear", "imported"): "coefficient: u may appear in diffusion, source and flux only",
+    (
+        "nonlinear",
+        "imported",
+    ): "coefficient: u may appear in diffusion, source, flux and power only",
 }
 
 

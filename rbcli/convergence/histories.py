@@ -7,7 +7,7 @@ from rbcli.convergence.study import spread_samples
 from rbcli.evaluation.sizes import output_sizes
 from rbcli.expressions.evaluate import compiled
 from rbcli.online.bundle import Bundle
-from rbcli.online.transient import TransientAnswer, predict_in_time
+from rbcli.online.transient import TransientAnswer, answer_before_runaway
 from rbcli.parameters.time_interval import RATE, START
 from rbcli.parameters.variables import Columns, Variable, row_count, take
 from rbcli.problem.model import Problem
@@ -44,7 +44,7 @@ class Trials:
                 last = p.low if 2 * first > p.low + p.high else p.high
                 columns[p.name] = np.array([first, first, last, last])
             history = History(times, columns)
-            self.answers.append(predict_in_time(bundle, sample, 1, history, None, None))
+            self.answers.append(answer_before_runaway(bundle, sample, history))
         if specs:
             outputs = self._stacked([answer.outputs for answer in self.answers])
             sizes = output_sizes(specs, np.vstack([*outputs]), np.repeat(offsets, outputs.shape[1]))

@@ -335,6 +335,14 @@ def predict_in_time(
     return answer
 
 
+def answer_before_runaway(bundle: Bundle, values: Columns, history: History) -> TransientAnswer:
+    """Answer one query of a test. If it runs away, spread its rows over the time before that."""
+    answer = predict_in_time(bundle, values, 1, history, None, None)
+    if not (end := 0.5 * answer.stop_times[0]) > 0:
+        return answer
+    return predict_in_time(bundle, values, 1, history, end, end / (len(answer._run.times) - 1))
+
+
 def _why_not_certified(answer: TransientAnswer, row: int) -> str:
     model = answer._bundle.model
     if answer.error_estimate is None or answer.error_estimate[row] == np.inf:

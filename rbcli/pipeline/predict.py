@@ -166,7 +166,7 @@ def _of_each_query(part: Answer) -> Iterator[_Column]:
         shares = np.where(part.certified & ~part.proved, "estimated", "")
         yield _Column("result", "eim_share", shares.tolist())
     if part.output_estimates is not None:
-        for name, cells in part.output_estimates.items():
+        for name, cells in part.output_estimates.items() if part.times is None else ():
             yield _Column("result", f"{name}_estimate", cells)
         yield from (_Column("result", key, getattr(part, key)) for key in ESTIMATES)
     for name, slopes in (part.gradients or {}).items():
@@ -208,6 +208,8 @@ def _over_time(batch: TransientAnswer, columns: list[_Column]) -> Iterator[list[
                 _Column("output", name, values[row, part]),
                 _Column("result", f"{name}_bound", batch.output_bounds[name][row, part]),
             ]
+        for name, cells in (batch.output_estimates or {}).items():
+            changing.append(_Column("result", f"{name}_estimate", cells[row, part]))
         for kind, errors in (("step", batch.step_errors), ("mesh", batch.mesh_errors or {})):
             for name in errors:
                 changing.append(_Column("result", f"{name}_{kind}_error", errors[name][row, part]))
@@ -254,6 +256,8 @@ def save(
 
 
 def shortfall(answers: list[Answer], tol: float | None) -> str | None:
+    if any(isinstance(a, TransientAnswer) and np.isfinite(a.stop_times).any() for a in answers):
+        return "Not every run reached its end. The notices give the time and the cause."
     for part in (part for part in answers if part.failures is not None):
         for row in np.flatnonzero(part.failures):
             return f"There is no answer at {describe(part.parameters, row)}: {part.failures[row]}."

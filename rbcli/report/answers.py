@@ -41,7 +41,7 @@ def records(answers: list[Answer], extras: Extras) -> Iterator[dict[str, Any]]:
                 record["failure"] = answer.failures[row]
                 record["amplification"] = answer.amplification[row]
             if isinstance(answer, TransientAnswer):
-                record["times"] = answer.times
+                record["times"], record["stop_time"] = answer.times, answer.stop_times[row]
                 record["step_errors"] = {n: c[row] for n, c in answer.step_errors.items()}
                 record["extremes"] = {
                     name: {key: column[row] for key, column in own.items()}
@@ -71,7 +71,10 @@ def _standing(answers: list[Answer]) -> str:
     if not estimated:
         return f"{proved:,} of the answers have proved bounds." if proved else "There is no bound."
     which = "the bounds" if estimated == count else f"{estimated:,} of the bounds"
-    remedy = "; --strict proves it" if answers[0].times is None else ""
+    model = answers[0]._bundle.model
+    in_flows = any(output.nonlinear for output in model.functionals.outputs)
+    stays = model.expansion.interval and (model.expansion.interpolated or in_flows)
+    remedy = "" if stays else "; --strict proves it"
     return f"EIM's share of {which} is estimated{remedy}."
 
 

@@ -22,24 +22,34 @@ def over_time(answer: TransientAnswer) -> ReportTable:
     rows, mesh = [], answer.mesh_errors
     for row, name in product(range(min(len(answer), _CURVES)), answer.outputs):
         own = {key: column[row] for key, column in answer.extremes[name].items()}
+        last, label = -1, "at the end"
+        if np.isfinite(stop := answer.stop_times[row]):
+            last, label = max(0, int(np.searchsorted(answer.times, stop)) - 1), "before it stops"
         for when, time, value in (
-            ("at the end", answer.times[-1], answer.outputs[name][row, -1]),
+            (label, answer.times[last], answer.outputs[name][row, last]),
             ("greatest", own["time_of_max"], own["max"]),
         ):
             before = np.searchsorted(answer.times, time, "right") - 1
             beside = slice(max(0, before), np.searchsorted(answer.times, time) + 1)
-            bound, step = (
-                e[name][row, beside].max() for e in (answer.output_bounds, answer.step_errors)
-            )
+            stated = answer.output_estimates or answer.output_bounds
+            bound, step = (e[name][row, beside].max() for e in (stated, answer.step_errors))
             error = mesh[name][row, beside].max() if mesh else None
             text = rounded(float(value), bound + step + (error or 0))
-            errors = upward(bound), upward(step), mesh_error(error)
+            is_estimate = not answer.certified[row] and bound < np.inf
+            errors = (
+                "none; estimate " * is_estimate + upward(bound),
+                upward(step),
+                mesh_error(error),
+            )
             cells = [name, when, f"{time:g}", text, *errors]
             rows.append([str(row + 1)] * (len(answer) > 1) + cells)
     header = ["output", "", "time", "value", "model's bound", "step's error", "mesh's error"]
+    kind, relative = "bound", answer.relative_error_bound
+    if answer.relative_error_estimate is not None and not answer.certified.all():
+        kind, relative = "error estimate", answer.relative_error_estimate
     note = (
         "The step's error is that of the integration in time. The field's relative "
-        f"bound is {upward(answer.relative_error_bound.max())}."
+        f"{kind} is {upward(relative.max())}."
     )
     if len(answer) > _CURVES:
         note += f" These are the first {_CURVES} queries; --out FILE.csv saves all."
