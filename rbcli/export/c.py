@@ -79,8 +79,8 @@ def sources(interface: Interface, prefix: str) -> Sources:
         names,
         parameter_names="".join(f"{_string(p.name)}, " for p in parameters),
         output_names="".join(f"{_string(name)}, " for name in outputs),
-        numbers=_listed(doubles(numbers), 4),
-        steps=_listed(map(str, np.concatenate(steps).tolist()), 16),
+        numbers=listed(doubles(numbers), 4),
+        steps=listed(map(str, np.concatenate(steps).tolist()), 16),
         stages=", ".join(
             f"{{{starts[i]}, {len(p.steps)}, {p.first}}}" for i, p in enumerate(programs)
         ),
@@ -115,7 +115,7 @@ def doubles(numbers: Indices) -> list[str]:
     return [special.get(text, text) for text in map(repr, numbers.tolist())]
 
 
-def _listed(items: Iterable[str], width: int) -> str:
+def listed(items: Iterable[str], width: int) -> str:
     texts = list(items)
     return ",\n".join("    " + ", ".join(texts[i : i + width]) for i in range(0, len(texts), width))
 

@@ -10,7 +10,7 @@ import numpy as np
 from rbcli.errors import InputError
 from rbcli.export import matlab, spice, terms
 from rbcli.files.atomic import replacing
-from rbcli.online.linear import LinearModel
+from rbcli.online.linear import SLOW, LinearModel
 from rbcli.online.network import Pin, ThermalNetwork
 from rbcli.online.state_space import state_space
 from rbcli.progress import Reporter
@@ -30,7 +30,7 @@ def write_state_space(path: Path, linear: LinearModel, tol: float, reporter: Rep
     _notice_of_outputs(linear, whole.outputs, reporter)
     if not linear.is_autonomous:
         reporter.notice("The state space leaves out the loads that are formulas of time.")
-    system, error = fewest_states(Realisation(*whole), tol, 1e-9 / linear.interval.end)
+    system, error = fewest_states(Realisation(*whole), tol, SLOW / linear.interval.end)
     trunk_error = _trunk_error(linear, whole.outputs, system, tol, reporter)
     with replacing(path) as temporary:
         matlab.write(temporary, linear, system, whole.outputs, error, trunk_error)
@@ -51,11 +51,27 @@ def _trunk_error(
         )
         return None
     poles = np.append(np.linalg.eigvals(system.a), -1 / linear.interval.end)
-    frequencies = frequencies_around(poles[np.abs(poles) > 1e-9 / linear.interval.end])[1:]
-    if (share := relative_error(errors, system.response(frequencies))) > max(tol, 1e-3):
+    frequencies = frequencies_around(poles[np.abs(poles) > SLOW / linear.interval.end])[1:]
+    return _announced(relative_error(errors, system.response(frequencies)), tol, reporter)
+
+
+def _port_error(
+    linear: LinearModel, network: ThermalNetwork, tol: float, reporter: Reporter
+) -> float | None:
+    """The same for the impedance of each power port, at four frequencies in each decade."""
+    ports = np.flatnonzero(np.array(network.kinds) == Pin.POWER)
+    slowest = 1 / linear.interval.end if (network.a < SLOW).any() else 0
+    frequencies = frequencies_around(network.a.clip(SLOW) / network.mu)[::6].clip(slowest)
+    impedances = network.c[ports] * network.b.T[ports] @ (1 / (network.a + slowest * network.mu))
+    shares = (linear.impedance_errors(frequencies) / network.watts**2)[ports] / impedances
+    return _announced(float(shares.max()), tol, reporter) if len(ports) else None
+
+
+def _announced(share: float, tol: float, reporter: Reporter) -> float:
+    if share > max(tol, 1e-3):
         reporter.notice(
-            f"The reduced model itself is only known to be within {share:.1e} of the largest gain. "
-            "`rbdo greedy` with a smaller --tol improves that."
+            f"The reduced model's own distance from the mesh is only known to be within {share:.1e} "
+            "of the largest gain. `rbdo greedy` with a smaller --tol improves that."
         )
     return share
 
@@ -73,7 +89,7 @@ def write_netlist(
             "A load is a formula of time, which a subcircuit cannot hold.",
             "Make that load a parameter, and drive its pin from the circuit.",
         )
-    error = network.shorten(tol)
+    trunk_error, error = _port_error(linear, network, tol, reporter), network.shorten(tol)
     notes = _notice_of_outputs(linear, network.outputs, reporter)
     for each, kind, watts in zip(network.inputs, network.kinds, network.watts, strict=True):
         if kind is Pin.POWER and abs(watts - 1) > 1e-9:
@@ -86,10 +102,18 @@ def write_netlist(
         temporary.write_text(spice.netlist(network, name, notes), "ascii")
     pins = {each: kind.value for each, kind in zip(network.inputs, network.kinds, strict=True)}
     pins |= dict.fromkeys(network.outputs, "output")
-    return {"outputs": network.outputs, "pins": pins, "states": len(network.a), "error": error}
+    figures = {"states": len(network.a), "error": error, "trunk_error_bound": trunk_error}
+    return {"outputs": network.outputs, "pins": pins} | figures
 
 
-def write_terms(path: Path, network: ThermalNetwork, tol: float, is_ladder: bool) -> Figures:
+def write_terms(
+    path: Path,
+    linear: LinearModel,
+    network: ThermalNetwork,
+    tol: float,
+    is_ladder: bool,
+    reporter: Reporter,
+) -> Figures:
     fits = {
         name: fewest_terms(network.impedance(index), tol)
         for index, name in enumerate(network.inputs)
@@ -105,6 +129,7 @@ def write_terms(path: Path, network: ThermalNetwork, tol: float, is_ladder: bool
         "terms": {name: len(fit.tau) for name, (fit, _) in fits.items()},
         "resistances": {name: float(fit.resistances.sum()) for name, (fit, _) in fits.items()},
         "error": max(error for _, error in fits.values()),
+        "trunk_error_bound": _port_error(linear, network, tol, reporter),
     }
 
 

@@ -33,6 +33,9 @@ from rbcli.system.steppers.modal import ModalDecomposition
 
 _STATIC = 1e-13  # a mode stores nothing if its time constant is below this share of the slowest
 _SAMPLES = 200
+# The trunk was not built for modes that are slower than this over the problem's end. The mean of an
+# insulated body is one, since the trunk gives it a small rate in place of 0.
+SLOW = 1e-2
 
 
 class LinearOutputs(NamedTuple):
@@ -181,11 +184,39 @@ class LinearModel:
     def steady_outputs(self) -> dict[str, float]:
         """The outputs that the model settles at with all inputs at 0, if it settles."""
         rates = np.diag(self.stiffness)  # in units of 1 / end, for the slow modes
-        if not self.is_autonomous or self.constant[rates < 1e-9].any():
+        if not self.is_autonomous or self.constant[rates < SLOW].any():
             return {}
-        settled = np.linalg.lstsq(self.stiffness, self.constant, 1e-9)[0] @ self.modes + self.origin
+        settled = (
+            np.linalg.lstsq(self.stiffness, self.constant, 1e-12)[0] @ self.modes + self.origin
+        )
         values = self.outputs.base + self.outputs.functionals @ settled
         return dict(zip(self.outputs.names, values.tolist(), strict=True))
+
+    @cached_property
+    def _query(self) -> ExactQuery | None:
+        """What gives the bounds for any history, if the model has them."""
+        if not (self.model.symmetric and self.interval.is_continuous):
+            return None
+        return ExactQuery(self.model, take(self.units.values, [0]), set(self._scalars))
+
+    def _changes(self, query: ExactQuery) -> Array:
+        return np.abs(data_of(self.units)[1:] - data_of(self.units)[0])[:, query.changing]
+
+    @np.errstate(all="ignore")
+    def impedance_errors(self, frequencies: Array) -> Array:
+        """Bound the error of each input's response to itself, at these angular frequencies.
+
+        With the residual r, that error is at most |r|'^2 sqrt(2) / alpha. The result is the largest
+        over the frequencies, and holds for the inputs that are loads.
+        """
+        if not (query := self._query):
+            return np.full(len(self.inputs), np.inf)
+        gains = np.array([2**0.5 / query.alpha(np.array([w]))[0] for w in frequencies])
+        errors = query.errors.densities(0 * frequencies, frequencies, gains)[
+            :, 1:-1, transfer.ERROR
+        ]
+        largest = ((errors @ self._changes(query).T) ** 2 / gains[:, None]).max(axis=0)
+        return np.where(np.isnan(largest), np.inf, largest)
 
     @np.errstate(all="ignore")
     def gain_errors(self) -> Columns | None:
@@ -195,18 +226,16 @@ class LinearModel:
         constants. The result is None for a model that has no such bounds.
         """
         model, count = self.model, len(self.inputs)
-        if not (model.symmetric and self.interval.is_continuous):
+        if not (query := self._query):
             return None
-        query = ExactQuery(model, take(self.units.values, [0]), set(self._scalars))
         a, mu = np.diag(self.stiffness), np.diag(self.mass)
-        end = np.full(1, np.max(30 * mu / a, where=a > 1e-9, initial=self.interval.end))
+        end = np.full(1, np.max(30 * mu / a, where=a > SLOW, initial=self.interval.end))
         contour = query.contour(transfer.SHIFT / end)
         densities = query.errors.densities(contour.real, contour.imaginary, contour.gain)
         gains = transfer.gains(densities, contour.weights(end, end, False))[0, 1:-1]
-        changes = np.abs(data_of(self.units)[1:] - data_of(self.units)[0])[:, query.changing]
-        bounds, zero = changes @ gains, np.zeros(count)
+        bounds, zero = self._changes(query) @ gains, np.zeros(count)
         weights, u = self.units[1:], np.zeros((count, len(self.origin)))
-        named = query.time_bounds(weights, bounds, zero, bounds[:, transfer.RATE_ERROR])
+        named = query.time_bounds(weights, bounds, np.zeros(bounds.shape), zero)
         state, certificate = (
             State(replace(weights, dirichlet=u[:, :0]), u, u),
             certificate_of(named.error, zero),

@@ -11,6 +11,7 @@ where the power enters. At a temperature port, the heat that enters is W M W^T d
 the finite element equations tested with the ports' own functions, so the network is passive.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from enum import Enum
 
@@ -18,14 +19,12 @@ import numpy as np
 
 from rbcli.arrays import Array, Sparse
 from rbcli.errors import InputError
-from rbcli.online.linear import LinearModel
-from rbcli.problem.model import Problem
+from rbcli.online.linear import SLOW, LinearModel
 from rbcli.solvers.sums import combine
 from rbcli.system.balancing import Relaxations, fewest_relaxations
-from rbcli.system.expansion import Role
 from rbcli.system.impedance import Foster
 
-_INSULATED = 1e-9  # a mode whose rate is below this over the problem's end does not decay
+_INSULATED = 1e-12  # a mode whose rate is below this over the problem's end does not decay
 
 
 class Pin(Enum):
@@ -68,17 +67,17 @@ class ThermalNetwork:
         """The rise at a power port for each watt into it, while the other inputs stay constant."""
         gains = self.b[:, port] * self.c[port]
         is_seen = gains > 1e-20 * gains.max()
-        if not self.a[is_seen].all():
+        if (self.a[is_seen] < SLOW).any():
             raise InputError(
-                f"The heat of {self.inputs[port]} has no way out of the part, so its thermal "
-                "impedance grows without limit.",
-                "Hold or cool a boundary, or export a SPICE subcircuit.",
+                f"The heat of {self.inputs[port]} has no way out of the part, or takes over "
+                "100 times the problem's end to settle. So the steady resistance is not known.",
+                "Hold or cool a boundary, or give [time] a later end.",
             )
         return Foster(gains[is_seen] / self.a[is_seen], self.mu[is_seen] / self.a[is_seen])
 
     def shorten(self, tol: float) -> float:
         """Keep as few states as hold each result within `tol`, and return the error."""
-        decays, roots = self.a > 0, np.sqrt(self.a[self.a > 0])
+        decays, roots = self.a >= SLOW, np.sqrt(self.a[self.a >= SLOW])
         rest = Relaxations(
             self.mu[decays] / roots**2,
             self.b[decays] / roots[:, None],
@@ -98,13 +97,19 @@ class ThermalNetwork:
 
 
 def thermal_network(
-    linear: LinearModel, problem: Problem, operator: list[Sparse], loads: Array, basis: Array
+    linear: LinearModel,
+    pin_of: Callable[[str, bool, bool], Pin],
+    operator: list[Sparse],
+    loads: Array,
+    basis: Array,
 ) -> ThermalNetwork:
-    """`operator` and `loads` are the affine system's on the mesh, and `basis` is the model's."""
-    if not linear.model.symmetric or problem.document.state_space:
+    """`operator` and `loads` are the affine system's on the mesh, and `basis` is the model's.
+
+    `pin_of` takes an input's name, whether it sets boundary values, and whether it adds net heat.
+    """
+    if not linear.model.symmetric:
         raise InputError(
-            "A thermal network conducts the same in both directions, and "
-            + ("a [state_space] need not." if problem.document.state_space else "a flow does not."),
+            "A thermal network conducts the same in both directions, and a flow does not.",
             "Export a state space, such as model.mat, or an FMU.",
         )
     units, outputs, count = linear.units, linear.outputs, len(linear.inputs)
@@ -115,7 +120,7 @@ def thermal_network(
     tested, added = loads @ basis.T, units.load[1:] - units.load[0]
     totals, is_held = added @ loads.sum(axis=1), np.abs(linear.through).sum(axis=1) > 0
     is_heating = np.abs(totals) > 1e-9 * np.abs(added @ loads).sum(axis=1)
-    kinds = list(map(_pin, [problem] * count, linear.inputs, is_held, is_heating))
+    kinds = list(map(pin_of, linear.inputs, is_held, is_heating))
     is_power, is_temperature = (np.array(kinds) == k for k in (Pin.POWER, Pin.TEMPERATURE))
     offset, watts = float(units.offset[0]), np.where(is_power, totals, 1)
     levels = offset * is_temperature
@@ -164,26 +169,3 @@ def thermal_network(
         np.vstack([signs * np.column_stack([direct, fixed]), read + stored @ b_states]),
         np.vstack([np.zeros((count, count)), outputs.rates @ w.T]),
     )
-
-
-def _pin(problem: Problem, name: str, is_held: bool, is_heating: bool) -> Pin:
-    """A power enters only sources and fluxes. A temperature is the whole of each of its keys."""
-    if problem.document.operator:
-        return Pin.SIGNAL if is_held or not is_heating else Pin.POWER
-    parts = (problem.equation, *problem.regions, *problem.boundaries, *problem.sources)
-    uses = [
-        (problem.forms[key], formula)
-        for part in parts
-        for key, formulas in part.formulas().items()
-        for formula in formulas
-        if name in formula.names
-    ]
-    if is_heating and all(  # the tile of a power map has no key
-        form.role is Role.LOAD and not form.coefficient for form, _ in uses
-    ):
-        return Pin.POWER
-    if uses and all(
-        (form.role is Role.DIRICHLET or form.scaled) and f.name == name for form, f in uses
-    ):
-        return Pin.TEMPERATURE
-    return Pin.SIGNAL

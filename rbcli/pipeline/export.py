@@ -4,6 +4,7 @@ import os
 import time
 from collections.abc import Mapping
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 
 from rbcli.errors import ArtifactError, InputError
@@ -92,8 +93,10 @@ def _write_linear(
     tol: float,
 ) -> dict[str, object]:
     from rbcli.export import linear as writers
+    from rbcli.export.pins import pin_of
     from rbcli.online.linear import LinearModel
     from rbcli.online.network import thermal_network
+    from rbcli.reduction.rates import for_continuous_time
 
     bundle, reporter = system_bundle_of(workspace, model), workspace.reporter
     expansion = bundle.model.expansion
@@ -108,14 +111,18 @@ def _write_linear(
     if chosen is Format.MAT:
         return figures | writers.write_state_space(path, linear, tol, reporter)
     system = systems.system(workspace)
+    if linear.interval.output_loads:
+        system = for_continuous_time(system, duals=True)
     network = thermal_network(
-        linear, workspace.problem, system.operator, system.loads, bundle.basis()
+        linear, partial(pin_of, workspace.problem), system.operator, system.loads, bundle.basis()
     )
     if chosen is Format.SPICE:
         return figures | writers.write_netlist(
             path, linear, network, bundle.problem_name, tol, reporter
         )
-    return figures | writers.write_terms(path, network, tol, chosen is Format.CAUER)
+    return figures | writers.write_terms(
+        path, linear, network, tol, chosen is Format.CAUER, reporter
+    )
 
 
 def _describe(workspace: Workspace, bundle: Bundle) -> dict[str, object]:

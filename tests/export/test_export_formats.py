@@ -22,6 +22,7 @@ from rbcli.errors import InputError
 from rbcli.export import c, fmu
 from rbcli.export.interface import interface_of
 from rbcli.kernel.build import compile_c
+from rbcli.progress import SILENT
 
 pytestmark = needs_compiler
 ODD_NAME = 'a"*/ ??/ %s <&> \\ $x é'
@@ -140,12 +141,12 @@ def test_names_stay_data():
     Path("odd.c").write_text(c.sources(interface_of(bundle), "rbdo").source)
     names = (ctypes.c_char_p * 3).in_dll(library_of("odd.c"), "rbdo_output_names")
     assert list(names) == [ODD_NAME.encode(), b"middle", None]
-    fmu.write(Path("odd.fmu"), interface_of(bundle), fmu.identifier("3 é-odd"))
-    assert validate_fmu("odd.fmu") == []
-    assert fmpy.read_model_description("odd.fmu").modelVariables[2].name == ODD_NAME
+    fmu.write(Path("3 é-odd.fmu"), interface_of(bundle), SILENT)
+    assert validate_fmu("3 é-odd.fmu") == []
+    assert fmpy.read_model_description("3 é-odd.fmu").modelVariables[2].name == ODD_NAME
     for second.name in (f"{ODD_NAME}_bound", "k1", "bell\a"):
         with pytest.raises(InputError, match="distinct, printable"):
-            fmu.write(Path("odd.fmu"), interface_of(bundle), "odd")
+            fmu.write(Path("3 é-odd.fmu"), interface_of(bundle), SILENT)
 
 
 def test_an_fmu_is_valid_and_simulates(wall):

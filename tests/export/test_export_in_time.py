@@ -137,7 +137,7 @@ def test_an_fmu_holds_its_inputs_over_each_communication_step():
     two.setReal([0], [0])
     two.doStep(0.1, 0.1)
     for misuse, words in (
-        (lambda: two.doStep(0.2, 0.07), "constant"),
+        (lambda: two.doStep(0.2, -0.07), "not negative"),
         (lambda: two.setReal([1], [4]), "cannot change"),
     ):
         with pytest.raises(FMICallException):

@@ -127,6 +127,7 @@ def test_foster_and_cauer_terms(wall, tol):
     result = rbdo_json(f"export z.csv --format foster --set k=20 --tol {tol}")
     terms = np.genfromtxt("z.csv", delimiter=",", names=True)
     assert len(terms) == result["terms"]["P"] <= {1e-2: 4, 1e-4: 9}[tol]
+    assert result["trunk_error_bound"] < 1e-4
     assert terms["R"].sum() == pytest.approx(RESISTANCE)
     times, s = np.logspace(-2, 2, 60), 1j * np.logspace(-3, 2, 60)
     found = -np.expm1(-times[:, None] / terms["tau"]) @ terms["R"]
@@ -185,7 +186,9 @@ def test_a_wrong_request_writes_nothing(wall, line, cause):
     ],
 )
 def test_a_model_that_a_format_cannot_hold_is_refused(edits, name, cause):
-    small = WALL.replace("41, 2", "5, 2").replace("1e-5, samples = 200", "1e-2, samples = 20")
+    small = WALL.replace("41, 2", "5, 2").replace(
+        "tol = 1e-5, samples = 200", "size = 4, samples = 20"
+    )
     rbdo(f"run {write(small, *edits)} --until greedy")
     assert cause in rbdo(f"export {name} --set k=20", code=2).stderr
     assert not list(Path().glob("part.*"))

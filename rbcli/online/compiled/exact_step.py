@@ -1,4 +1,4 @@
-"""Record exact integration as two programs: the start of a query, and one piece of any length."""
+"""Record exact integration as programs: a query's start, one piece of any length, and dv/dt."""
 
 from dataclasses import dataclass, field
 from math import prod
@@ -15,10 +15,13 @@ from rbcli.kernel.tape import Program
 from rbcli.kernel.traced import Traced
 from rbcli.online import readings
 from rbcli.online.bundle import Bundle
+from rbcli.online.compiled.results import listed_results, watts_inside
 from rbcli.online.compiled.time_step import with_initial_outputs
 from rbcli.online.compiled.tracing import recording
 from rbcli.online.exact_scheme import ExactQuery
 from rbcli.outputs.output import Rate
+from rbcli.outputs.tiles import TILE_MEANS
+from rbcli.parameters.power_maps import POWERS
 from rbcli.parameters.queries import inside_ranges
 from rbcli.parameters.variables import Columns
 from rbcli.system.history import History
@@ -40,16 +43,17 @@ class _Ramp(History):
 
 
 def programs(bundle: Bundle) -> tuple[list[Program], int]:
-    """Return both programs, and how many numbers of the memory a piece changes.
+    """Return the three programs, and how many numbers of the memory a piece changes.
 
     The start takes the parameters. A piece takes the parameters at its end and at its beginning,
     its first and last time, its length, and the memory. The results are those of `enum result` in
-    model.c.in, followed by the memory, of which a piece gives only the part that it changes.
+    model.c.in, followed by the memory, of which a piece gives only the part that it changes. The
+    third program takes what a piece takes, and gives the outputs at its last time, then dv/dt.
     """
     with recording(bundle) as traced:
         start, shapes = _start(traced)
         piece, changed = _piece(traced, shapes)
-        return [start, piece], changed
+        return [start, piece, _derivative(traced, shapes)], changed
 
 
 def _query(bundle: Bundle, inputs: Any) -> ExactQuery:
@@ -61,21 +65,32 @@ def _query(bundle: Bundle, inputs: Any) -> ExactQuery:
 
 
 def _named(bundle: Bundle, inputs: Any) -> Columns:
-    return inputs.named([parameter.name for parameter in bundle.model.expansion.own_parameters])
+    """The parameters by name, which the watts of any power maps follow."""
+    names = [parameter.name for parameter in bundle.model.expansion.own_parameters]
+    watts = {POWERS: inputs[:, len(names) :]} if bundle.model.expansion.power_maps else {}
+    return inputs.named(names) | watts
+
+
+def _width(bundle: Bundle) -> int:
+    return len(bundle.model.expansion.own_parameters) + bundle.model.expansion.tile_count
+
+
+def _inside(bundle: Bundle, inputs: Any) -> Mask:
+    parameters = bundle.model.expansion.own_parameters
+    inside = inside_ranges(parameters, _named(bundle, inputs), 1)
+    return inside & watts_inside(bundle, inputs[:, len(parameters) :])
 
 
 def _schedule(bundle: Bundle, first: Columns, last: Columns) -> Schedule:
     expansion = bundle.model.expansion
-    ramp = _Ramp(
-        columns={p.name: last[p.name] for p in expansion.inputs},
-        first={p.name: first[p.name] for p in expansion.inputs},
-    )
+    names = [*(p.name for p in expansion.inputs), *last.keys() & {POWERS}]
+    ramp = _Ramp(columns={n: last[n] for n in names}, first={n: first[n] for n in names})
     fixed = {name: column for name, column in last.items() if name not in ramp.columns}
     return Schedule.of(expansion, fixed, ramp, expansion.require_interval().end)
 
 
 def _start(bundle: Bundle) -> tuple[Program, list[tuple[int, ...]]]:
-    inputs = Traced.inputs(len(bundle.model.expansion.own_parameters))
+    inputs = Traced.inputs(_width(bundle))
     query, values = _query(bundle, inputs), _named(bundle, inputs)
     shift = np.full(1, transfer.SHIFT / query.interval.end)
     shift = np.where(query.alpha(0 * shift) > 0.1 * query.alpha(shift), shift / _LONGER, shift)
@@ -97,27 +112,52 @@ def _start(bundle: Bundle) -> tuple[Program, list[tuple[int, ...]]]:
     formulas, changing = len(_schedule(bundle, values, values).sizes), len(query.changing)
     sums = [np.zeros(shape) for shape in ((1, changing), (1, changing), formulas, 1, 1)]
     memory = [query.modal.start, *sums, inputs, shift, densities, *contour, *query.modal]
-    flags = query.steady.inside, query.fastest < np.inf
-    program = inputs.program(
-        *flags, np.zeros(3 + 2 * len(bundle.model.functionals.outputs)), *memory
-    )
+    flags = _inside(bundle, inputs), query.fastest < np.inf
+    outputs = len(bundle.model.functionals.outputs) + bundle.model.expansion.tile_count
+    program = inputs.program(*flags, np.zeros(3 + 2 * outputs), *memory)
     return program, [np.shape(part) for part in memory]
+
+
+def _unpacked(
+    bundle: Bundle, shapes: list[tuple[int, ...]]
+) -> tuple[Any, ExactQuery, Contour, list[Any]]:
+    """Make the inputs of a piece. Return them, the query, the contour, and the other parts."""
+    shapes = [*[(1, _width(bundle))] * 2, (1,), (1,), (1,), *shapes]
+    ends = np.cumsum([prod(shape) for shape in shapes])
+    inputs = Traced.inputs(int(ends[-1]))
+    all_parts = [
+        inputs[0, end - prod(own) : end].reshape(own) for own, end in zip(shapes, ends, strict=True)
+    ]
+    *parts, parameters, shift, densities = all_parts[
+        : -len(Contour._fields) - len(ModalSystem._fields)
+    ]
+    query, rest = _query(bundle, parameters), all_parts[len(parts) + 3 :]
+    query.modal = ModalSystem(*rest[len(Contour._fields) :])
+    return inputs, query, Contour(*rest[: len(Contour._fields)]), [*parts, shift, densities]
+
+
+def _derivative(bundle: Bundle, shapes: list[tuple[int, ...]]) -> Program:
+    inputs, query, _, (parameters, _, _, time, _, v, *_) = _unpacked(bundle, shapes)
+    model, modal, zero = bundle.model, query.modal, np.zeros(1)
+    weights = model.expansion.weights(
+        query.interval.values_at(_named(bundle, parameters), time, zero), 1
+    )
+    data, has_mass = data_of(weights), modal.mu > 1e-200
+    forcing = data @ modal.forcing
+    change = np.where(has_mass, (forcing - modal.a * v) / modal.mu, 0.0)
+    u = modal.solution(data, np.where(has_mass, v, forcing / modal.a))
+    outputs = readings.read_exact(
+        model, weights, u, Rate(query.mass, modal.solution(0 * data, change), zero)
+    )
+    flags = _inside(bundle, parameters), np.isfinite(change).all(axis=1), np.zeros(3)
+    return inputs.program(*flags, *listed_results(bundle, outputs, u, weights.offset, zero), change)
 
 
 def _piece(bundle: Bundle, shapes: list[tuple[int, ...]]) -> tuple[Program, int]:
     model, expansion = bundle.model, bundle.model.expansion
-    shapes = [*[(1, len(expansion.own_parameters))] * 2, (1,), (1,), (1,), *shapes]
-    ends = np.cumsum([prod(shape) for shape in shapes])
-    inputs = Traced.inputs(int(ends[-1]))
-    parts = [
-        inputs[0, end - prod(own) : end].reshape(own) for own, end in zip(shapes, ends, strict=True)
-    ]
-    last, first, begin, time, length, v, changes, squares, sizes, pieces, load_error, *rest = parts
-    query, (shift, densities, *rest) = _query(bundle, rest[0]), rest[1:]
-    contour, query.modal = (
-        Contour(*rest[: len(Contour._fields)]),
-        ModalSystem(*rest[len(Contour._fields) :]),
-    )
+    inputs, query, contour, parts = _unpacked(bundle, shapes)
+    last, first, begin, time, length, v, changes, squares, sizes, pieces, load_error = parts[:-2]
+    shift, densities = parts[-2:]
     schedule = _schedule(bundle, _named(bundle, first), _named(bundle, last))
 
     is_resolved = ~schedule.undecided(begin, time) if schedule.switches else np.ones(1, bool)
@@ -154,11 +194,12 @@ def _piece(bundle: Bundle, shapes: list[tuple[int, ...]]) -> tuple[Program, int]
     outputs = readings.read(model, state, certificate, own_rate, bounds.outputs)
     with_initial_outputs(bundle, outputs, weights, time == 0)
     total = query.total_bound(densities, shift, time, squares, load_error, misfits)
-    inside = inside_ranges(expansion.own_parameters, _named(bundle, last), 1)
-    inside = inside & inside_ranges(expansion.own_parameters, _named(bundle, first), 1)
+    inside = _inside(bundle, first) & _inside(bundle, last)
+    sharper = bounds.outputs.get(TILE_MEANS)
     memory = [v, changes, squares, *schedule.sizes.values(), pieces + 1, load_error]
     program = inputs.program(
         *(inside, np.isfinite(u).all(axis=1), total < np.inf, ~is_resolved, total),
-        *(*outputs.bounds.values(), *outputs.values.values(), *memory),
+        *listed_results(bundle, outputs, u, weights.offset, bounds.error, sharper),
+        *memory,
     )
     return program, sum(part.size for part in memory)
