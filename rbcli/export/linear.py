@@ -70,8 +70,8 @@ def _port_error(
 def _announced(share: float, tol: float, reporter: Reporter) -> float:
     if share > max(tol, 1e-3):
         reporter.notice(
-            f"The reduced model's own distance from the mesh is only known to be within {share:.1e} "
-            "of the largest gain. `rbdo greedy` with a smaller --tol improves that."
+            "The reduced model's own distance from the mesh is only known to be within "
+            f"{share:.1e} of the largest gain. `rbdo greedy` with a smaller --tol improves that."
         )
     return share
 

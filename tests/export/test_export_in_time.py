@@ -108,15 +108,12 @@ def test_an_fmu_holds_its_inputs_over_each_communication_step():
     model = galerkin_model(STEADY)
     rbdo("export slab.fmu")
     assert validate_fmu("slab.fmu") == []
-    pulse = {"time": [0, 0.36, 0.36, 0.6, 0.6, 1.2], "q": [1, 1, 4, 4, 0, 0]}
+    pulse = {"time": [0, 0.375, 0.375, 0.5, 0.5, 1.25], "q": [1, 1, 4, 4, 0, 0]}
     table = np.array([*zip(*pulse.values(), strict=True)], [("time", float), ("q", float)])
-    table["time"][1:-1] -= 1e-6  # so that no rounding decides on which side a jump is read
     held, names = {"k": 3, "g": 0.5}, [*model.outputs, *(f"{n}_bound" for n in model.outputs)]
     options = {"start_values": held, "input": table, "output": [*names, "error_bound"]}
-    found = fmpy.simulate_fmu("slab.fmu", stop_time=1.2, output_interval=0.12, **options)
-    answer = model.predict(held, history=pulse, end=1.2, step=0.04)
-    for part in (answer.outputs, answer.output_bounds):
-        part |= {name: column[:, ::3] for name, column in part.items()}
+    found = fmpy.simulate_fmu("slab.fmu", stop_time=1.25, output_interval=0.125, **options)
+    answer = model.predict(held, history=pulse, times=found["time"])
     values, bounds = np.hsplit(np.column_stack([found[name] for name in names]), 2)
     bounds[0, 1] = answer.output_bounds["held"][0, 0]  # at time 0 the unit knows no step yet
     assert_as_python(answer, values, bounds, found["error_bound"][-1])

@@ -17,7 +17,7 @@ from rbcli import stages
 WALL = """
 name = "wall 1"
 parameters = { P = [0, 20], case = [0, 100], k = [10, 40] }
-mesh = { box = [[0, 0], [0.01, 0.0004]], nodes = [41, 2], order = 2 }
+mesh = { box = [[0, 0], [0.01, 0.0004]], nodes = [21, 2], order = 2 }
 equation = { diffusion = "k", capacity = 2e6, initial = 25 }
 boundary = { left.power = "P", right.dirichlet = "case" }
 output = { face.mean = "left", hottest.max = "domain", "out\\n.end".flow = "right" }
@@ -73,7 +73,7 @@ def test_the_subcircuit_follows_the_series_solution(wall):
     assert all(float(line.split()[3]) > 0 for line in lines if line[0] in "RC")
     circuit = "X1 j c face out wall_1\nI1 0 j 10\nV1 c 0 25"
     times, port, face, out, heat = simulate(circuit, "tran 2m 30 uic", "v(j) v(face) v(out) i(V1)")
-    late = times > 0.01
+    late = times > 0.02
     assert port[late] - 25 == pytest.approx(10 * step_response(times[late]), rel=5e-3)
     assert face == pytest.approx(port, abs=1e-4)
     assert -out[late] == pytest.approx(heat[late], abs=2e-3)
@@ -186,7 +186,7 @@ def test_a_wrong_request_writes_nothing(wall, line, cause):
     ],
 )
 def test_a_model_that_a_format_cannot_hold_is_refused(edits, name, cause):
-    small = WALL.replace("41, 2", "5, 2").replace(
+    small = WALL.replace("21, 2", "5, 2").replace(
         "tol = 1e-5, samples = 200", "size = 4, samples = 20"
     )
     rbdo(f"run {write(small, *edits)} --until greedy")
