@@ -4,7 +4,7 @@ A sample is one load at one rate rho, and its error is measured at the contour's
 is only ever solved at real rates: a new vector is (A + rho M)^-1 times the residual at s.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -19,6 +19,8 @@ from rbcli.online import readings
 from rbcli.online.exact_scheme import ExactQuery, is_exact
 from rbcli.online.reduced import ReducedModel
 from rbcli.outputs.output import Rate
+from rbcli.outputs.tiles import TILE_MEANS
+from rbcli.parameters.power_maps import draw_powers
 from rbcli.parameters.time_interval import RATE, START
 from rbcli.parameters.variables import Columns, batches, cover, stream, take
 from rbcli.reduction import loop
@@ -35,39 +37,84 @@ _ROUNDS = 4  # the most vectors that one sample adds, all with one factorisation
 ANY_HISTORY = 100  # times the tolerance, the share of its largest change that bounds an output
 _TIGHTENINGS = 3  # how often the greedy may go on for the sake of that share
 _SAMPLES = 24  # of the parameters, at which that share is checked
+_FIELD_SHARE = 30  # times the tolerance, the field's relative bound at any rate
+_TRAINING = 1000  # samples, unless the user asks for another number
+_SEARCH_WORK = 1e9  # samples times N^3, which the search for worse samples may take
 _DATA = 48  # samples of the inputs and the time, which show how large each load can be
 
 
+def _point(expansion: Expansion, weights: Weights) -> AnyArray:
+    """The point s of the contour that belongs to each sample's rate."""
+    shift = transfer.SHIFT / expansion.require_interval().end
+    return shift + weights.values[RATE] * np.exp(1j * transfer.ANGLE)
+
+
+def _operator(expansion: Expansion, weights: Weights, s: AnyArray) -> AnyArray:
+    """The weights of A + s M."""
+    return weights.operator * np.where(expansion.in_mass, (s / weights.values[RATE])[:, None], 1)
+
+
 def on_contour(expansion: Expansion, weights: Weights) -> AnyArray:
-    """Return the complex weights of A + s M, at the point s that belongs to each sample's rate."""
-    rho = weights.values[RATE]
-    s = transfer.SHIFT / expansion.require_interval().end + rho * np.exp(1j * transfer.ANGLE)
-    return weights.operator * np.where(expansion.in_mass, (s / rho)[:, None], 1)
+    """The weights of A + s M at each sample's point of the contour."""
+    return _operator(expansion, weights, _point(expansion, weights))
 
 
-def _solved(blocks: ReducedBlocks, weights: Weights, theta: AnyArray) -> AnyArray:
-    """Return the liftings' weights and the reduced solution, for complex weights `theta`."""
-    size, flat = blocks.size, blocks.operator.reshape(len(blocks.operator), -1)
-    x = np.zeros((len(theta), size), complex)
-    if size:
-        rhs = weights.load @ blocks.load - blocks.apply_lifting(theta, weights.dirichlet)
-        for rows in batches(len(x), max(1, 60_000 / size**2)):
-            matrices = np.empty((len(x[rows]), size * size), complex)
-            matrices.real, matrices.imag = theta[rows].real @ flat, theta[rows].imag @ flat
-            x[rows] = np.linalg.solve(matrices.reshape(-1, size, size), rhs[rows, :, None])[:, :, 0]
-    return np.hstack([weights.dirichlet, x])
+def field_tolerance(expansion: Expansion, tolerance: float) -> float:
+    """The relative bound that a tolerance allows the field at any rate. See RateIndicator."""
+    if not (expansion.interval and expansion.interval.is_continuous):
+        return tolerance
+    return min(tolerance**0.5, _field_share(expansion) * tolerance)
 
 
-@dataclass
+def _field_share(expansion: Expansion) -> float:
+    """Each tile of a map takes many vectors, and its mean has a bound of second order anyway."""
+    return _FIELD_SHARE * (10 if expansion.power_maps else 1)
+
+
+class _ShiftedSolver:
+    """Solves the reduced (A + s M) u = f. If no parameter is in A or M, their modes do that."""
+
+    def __init__(self, blocks: ReducedBlocks, expansion: Expansion) -> None:
+        self._blocks, self._expansion, self._modes = blocks, expansion, None
+
+    def __call__(self, weights: Weights, s: AnyArray) -> AnyArray:
+        """Return the liftings' weights and the unknowns, with one row for each sample."""
+        blocks, expansion, size = self._blocks, self._expansion, self._blocks.size
+        theta = _operator(expansion, weights, s)
+        if not size:
+            return weights.dirichlet + 0 * s[:, None]
+        x = weights.load @ blocks.load - blocks.apply_lifting(theta, weights.dirichlet)
+        if len(expansion.operator_parameters) == 1 and (self._modes or len(x) > 8):
+            unit = _operator(expansion, weights[:1], np.ones(1))
+            shift = np.full(1, 1e3 / expansion.require_interval().end)
+            in_mass = expansion.in_mass
+            self._modes = self._modes or blocks.modes(unit * ~in_mass, unit * in_mass, shift)
+            vectors, a, mu = self._modes
+            x = (x @ vectors.T / (a + s[:, None] * mu)) @ vectors
+        elif np.isrealobj(s):
+            x = blocks.solve(theta, x)
+        else:
+            flat = blocks.operator.reshape(len(blocks.operator), -1)
+            for rows in batches(len(x), max(1, 60_000 / size**2)):
+                matrices = np.empty((len(x[rows]), size * size), complex)
+                matrices.real, matrices.imag = theta[rows].real @ flat, theta[rows].imag @ flat
+                x[rows] = np.linalg.solve(matrices.reshape(-1, size, size), x[rows, :, None])[
+                    ..., 0
+                ]
+        return np.hstack([weights.dirichlet, x])
+
+
 class RateIndicator:
-    """Gives the bound of each sample's field at s, relative to the same load's slowest response.
+    """Measures each sample by epsilon: its field's bound at s, over its slowest response.
 
-    The residual's part counts `strictness` times.
+    The error of a linear output is of the order of epsilon squared, and the tolerance applies to
+    that. It also applies to epsilon over `field_share`. The residual counts `strictness` times.
     """
 
-    model: ReducedModel
-    strictness: float
-    absolute: bool
+    def __init__(self, model: ReducedModel, strictness: float, absolute: bool) -> None:
+        self.model, self.strictness, self.absolute = model, strictness, absolute
+        self.field_share = _field_share(model.expansion)
+        self._solve = _ShiftedSolver(model.system, model.expansion)
 
     def __call__(self, weights: Weights) -> ErrorIndicators:
         parts = batches(len(weights), self.model.batch_size)
@@ -75,45 +122,38 @@ class RateIndicator:
 
     @np.errstate(all="ignore")
     def _one_batch(self, weights: Weights) -> ErrorIndicators:
-        expansion, blocks, coercive = self.model.expansion, self.model.system, self.model.estimator
-        theta = on_contour(expansion, weights)
-        u = _solved(blocks, weights, theta)
-        factors = np.hstack([weights.load, -outer(u, theta)])
+        expansion, coercive = self.model.expansion, self.model.estimator
+        s, liftings = _point(expansion, weights), weights.dirichlet.shape[1]
+        u = self._solve(weights, s)
+        factors = np.hstack([weights.load, -outer(u, _operator(expansion, weights, s))])
         residual = np.hypot(coercive.norm(factors.real), coercive.norm(factors.imag))
         rounding = coercive.rounding(weights, np.abs(u))
 
-        ratio = 1 / (weights.values[RATE] * expansion.require_interval().end)[:, None]
+        slowest = np.full(len(s), 1 / expansion.require_interval().end)
+        ratio = slowest / weights.values[RATE]
         of_mass = np.array([term.has_rate for term in expansion.interpolated], bool)
-        slowest = replace(
-            weights,
-            operator=weights.operator * np.where(expansion.in_mass, ratio, 1),
-            eim_errors=weights.eim_errors * np.where(of_mass, ratio, 1),
-        )
-        rhs = blocks.rhs(slowest)
-        slow = State(slowest, rhs, blocks.solve(slowest.operator, rhs))
-        alpha = coercive.coercivity.lower_bound(slowest.operator, weights.inside)
-        alpha = (alpha - coercive.spectral_error(slowest)).clip(0)
+        errors = weights.eim_errors * np.where(of_mass, ratio[:, None], 1)
+        slow = replace(weights, operator=_operator(expansion, weights, slowest), eim_errors=errors)
+        alpha = coercive.coercivity.lower_bound(slow.operator, weights.inside)
+        alpha = (alpha - coercive.spectral_error(slow)).clip(0)
         # The initial state is an impulse, so its response counts s times.
         loads = [term for term in expansion.terms if term.role is Role.LOAD]
-        columns = np.flatnonzero([START in t.names for t in loads for _ in range(t.size)])
-        is_initial = weights.load[:, columns].any(axis=1)
-        size = coercive.size(slow) * np.where(is_initial, ratio[:, 0].clip(max=1), 1)
-        size = np.maximum(size, norms(np.abs(u[:, len(blocks.lifting) :])))
-        interpolation = coercive.load_error(slowest) * np.where(
-            is_initial, ratio[:, 0].clip(max=1), 1
-        )
-        interpolation += coercive.operator_error(slowest, u.real) + coercive.operator_error(
-            slowest, u.imag
-        )
+        columns = np.flatnonzero([START in term.names for term in loads for _ in range(term.size)])
+        share = np.where(weights.load[:, columns].any(axis=1), ratio.clip(max=1), 1)
+        x = self._solve(weights, slowest)[:, liftings:]
+        size = np.maximum(share * coercive.size(State(slow, x, x)), norms(np.abs(u[:, liftings:])))
+        interpolation = share * coercive.load_error(slow)
+        interpolation += sum(coercive.operator_error(slow, part) for part in (u.real, u.imag))
 
-        total = self.strictness * residual + rounding + interpolation
+        removable, rounding = self.strictness * residual, self.strictness * rounding
+        total = removable + rounding + interpolation
         scale = 1 if self.absolute else np.maximum(size, 1e-12 * residual)
-        error = np.where(total == 0, 0, total / (alpha * scale))
-        gain = self.strictness * residual / (np.where(alpha > 0, alpha, 1) * scale)
-        removable = self.strictness * residual / total
-        return ErrorIndicators(
-            error, np.nan_to_num(gain), removable, self.strictness * rounding / total
-        )
+        error = self._scaled(np.where(total == 0, 0, total / (alpha * scale)))
+        gain = self._scaled(np.nan_to_num(removable / (np.where(alpha > 0, alpha, 1) * scale)))
+        return ErrorIndicators(error, gain, removable / total, rounding / total)
+
+    def _scaled(self, epsilon: Array) -> Array:
+        return epsilon if self.absolute else epsilon * epsilon.clip(1 / self.field_share, 1)
 
 
 class RateCandidates(TrunkCandidates):
@@ -126,12 +166,13 @@ class RateCandidates(TrunkCandidates):
 
     def _add(self, sample: int, guess: Array | None) -> bool:
         reducer, lifted, weights = self.reducer, self.reducer.lifted, self.training[[sample]]
-        self.spent[sample], first_size, first = True, self.size, None
-        theta = on_contour(lifted.system.expansion, weights)
+        expansion, first_size, first = lifted.system.expansion, self.size, None
+        s = _point(expansion, weights)
+        theta = _operator(expansion, weights, s)
         solve = lifted.sparse.inverse(weights.operator)
         lifting = weights.dirichlet @ lifted.liftings
         for _ in range(min(_ROUNDS, self.limit - self.size)):
-            u = _solved(reducer.system, weights, theta)
+            u = _ShiftedSolver(reducer.system, expansion)(weights, s)
             factors = np.hstack([weights.load, -outer(u, theta)])
             size = np.hypot(*reducer.residual.norm(np.vstack([factors.real, factors.imag])))
             if size < 0.4 * (first := first or size):
@@ -146,11 +187,15 @@ class RateCandidates(TrunkCandidates):
             self.truth_solves += 1
             if not reducer.extend(solve(largest_part, None)):
                 break
+        self.spent[sample] = self.size == first_size
         return self.size > first_size
 
 
 class RateTrunkBuilder(TrunkBuilder):
     """Meets the tolerance at every rate, and then makes sure of the outputs for any history."""
+
+    def _training_count(self, most: int) -> int:
+        return super()._training_count(min(most, _TRAINING))
 
     def grow(self, training: Weights, search: WorstCaseSearch | None) -> Decay:
         settings, builder, strictness = self.settings, self.builder, [1.0]
@@ -160,15 +205,15 @@ class RateTrunkBuilder(TrunkBuilder):
             return RateIndicator(builder.surrogate(False).model, strictness[-1], settings.absolute)
 
         def confirm() -> bool:
-            if not candidates.confirm():
-                return False
-            if settings.absolute or len(strictness) > _TIGHTENINGS:
-                return True
-            if (worst := worst_history(builder.surrogate(True).model)) <= 0.6 * allowed:
-                return True
-            strictness.append(strictness[-1] * min(100, worst / (0.4 * allowed)))
-            candidates.start_afresh()
-            return False
+            if not settings.absolute and len(strictness) <= _TIGHTENINGS:
+                worst = worst_history(builder.surrogate(True).model)
+                if worst > 0.6 * allowed:
+                    strictness.append(strictness[-1] * min(100, worst / (0.3 * allowed)))
+                    candidates.start_afresh()
+                    return False
+            if search:
+                search.count = min(search.count, max(300, int(_SEARCH_WORK / candidates.size**3)))
+            return candidates.confirm()
 
         candidates = RateCandidates(builder.primal, indicator, training, goal, limit, search)
         with self.reporter.task("greedy", 1) as advance:
@@ -198,6 +243,7 @@ def worst_history(model: ReducedModel) -> float:
     interval = expansion.require_interval()
     fixed = [p for p in expansion.own_parameters if p not in expansion.inputs]
     varied = cover([*expansion.inputs, interval.variables[0]], _DATA, rng)
+    varied |= draw_powers(expansion.power_maps, _DATA, rng) if expansion.power_maps else {}
     samples = cover(fixed, _SAMPLES, rng)
     each = partial(_relative_bound, model, varied)
     return max(each(take(samples, [row])) for row in range(_SAMPLES if fixed else 1))
@@ -238,4 +284,6 @@ def _relative_bound(model: ReducedModel, varied: Columns, values: Columns) -> fl
             max(np.abs(o.values[record.name]).max(), o.scales[record.name].max()) for o in outputs
         )
         ratios.append(outputs[0].bounds[record.name].max() / change)
+    if tiles := model.functionals.tiles:
+        ratios.append(named.outputs[TILE_MEANS].max() / np.abs(responses[0] @ tiles.sampler).max())
     return float(np.nan_to_num(ratios, nan=0, posinf=0).max())

@@ -106,7 +106,7 @@ class ModalSystem(NamedTuple):
 
     def responses(self, lengths: Array, degree: int) -> tuple[Array, list[Array]]:
         """Return exp(-z), and (h / mu) psi_m(z) for each m. Each is (lengths, modes)."""
-        scale = np.maximum(lengths, _INSTANT)[:, None] / self.mu
+        scale = (lengths[:, None] + _INSTANT * (self.mu == _NO_MASS)) / self.mu
         z = scale * self.a
         decay = np.exp(-np.minimum(z, 600.0))  # a subnormal number would slow all that follows
         # The recurrence is stable upwards for large z, and downwards from a series for small z.
