@@ -10,7 +10,7 @@ from rbcli.arrays import Array
 from rbcli.evaluation.measures import Measures
 from rbcli.evaluation.models_under_test import ratio
 from rbcli.online.bundle import Bundle
-from rbcli.online.transient import predict_in_time
+from rbcli.online.transient import answer_before_runaway
 from rbcli.parameters.power_maps import draw_powers
 from rbcli.parameters.time_interval import time_grid
 from rbcli.parameters.variables import Columns, draw, stream
@@ -24,11 +24,15 @@ _READINGS = 25  # steps at which the truth's outputs are assembled
 
 
 def unseen(expansion: Expansion, seed: int, index: int) -> tuple[Columns, History]:
-    """Draw parameters and a history. By `index`, the inputs are a step, pulses or noise."""
+    """Draw parameters and a history. By `index`, the inputs are a step, pulses or noise.
+
+    In every other step and series of pulses, the coefficients that may change do so too.
+    """
     interval = expansion.require_interval()
     rng, grid = stream(seed, f"history {index}"), time_grid(interval.end, interval.step)
     values = draw(expansion.own_parameters, 1, rng, uniform=True)
-    inputs, kind = expansion.inputs, index % 3
+    has_coefficients = interval.is_continuous and index % 6 in (3, 4)
+    inputs, kind = expansion.changeable if has_coefficients else expansion.inputs, index % 3
     if kind == 2:
         times = np.linspace(0, interval.end, min(len(grid), _NOISE_ROWS))
         units = rng.random((len(inputs), len(times)))
@@ -60,13 +64,14 @@ class Trial:
         space, expansion = self.truth.problem.space, self.bundle.model.expansion
         values, history = unseen(expansion, self.seed, index)
         started = time.perf_counter()
-        answer = predict_in_time(self.bundle, values, 1, history, None, None)
+        answer = answer_before_runaway(self.bundle, values, history)
         seconds, times = time.perf_counter() - started, answer.times
         assert times is not None
         # The truth's own error, relative to the solution.
         own = self.truth.tolerance if expansion.require_interval().is_continuous else 1e-9
         read = set(np.linspace(1, len(times) - 1, _READINGS).astype(int).tolist()) | {1, 2}
         fields: Iterator[Array] = (u for part in answer.series(0) for u in part)
+        stated = answer.output_estimates or answer.output_bounds
         sizes, missed, started = [], False, time.perf_counter()
         for step, u in zip(self.truth(values, history, times), fields, strict=True):
             pair = np.array([u - step.offset - step.u, step.u])
@@ -76,15 +81,15 @@ class Trial:
             for name, exact in (
                 zip(answer.outputs, step.outputs(), strict=True) if step.index in read else ()
             ):
-                reduced, bound = (
-                    part[name][0, step.index] for part in (answer.outputs, answer.output_bounds)
-                )
+                reduced, bound = (part[name][0, step.index] for part in (answer.outputs, stated))
                 missed |= abs(reduced - exact) > bound + 1e-9 * abs(exact) + own * np.ptp(
                     answer.outputs[name]
                 )
         l2, energy, nodal = np.array(sizes[1:]).transpose(1, 2, 0)
         error, size = np.sqrt(times[1] * (energy**2).sum(axis=1))
         bound, relative = answer.error_bound[0], answer.relative_error_bound[0]
+        if answer.error_estimate is not None and answer.relative_error_estimate is not None:
+            bound, relative = answer.error_estimate[0], answer.relative_error_estimate[0]
         measures = {
             "rel_l2": ratio(*l2.max(axis=1)),
             "trunk": ratio(*l2.max(axis=1)),

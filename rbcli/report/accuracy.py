@@ -88,8 +88,9 @@ class Accuracies:
 def in_time(workspace: Workspace, bundle: Bundle) -> Accuracies:
     specs = with_hottest_places(workspace.problem).outputs
     answers = (trials := Trials(bundle, specs, 4)).answers
-    proved = not bundle.model.expansion.interpolated
-    bound = max(float(answer.relative_error_bound[0]) for answer in answers)
+    proved = all(answer.proved[0] for answer in answers)
+    estimates = [(a.relative_error_estimate, a.relative_error_bound) for a in answers]
+    bound = max(float((own if estimate is None else estimate)[0]) for estimate, own in estimates)
     accuracy = Accuracies(Accuracy(bound, bound, proved))
     shorter = f"rbdo predict --step {bundle.model.expansion.require_interval().step / 4:g}"
     accuracy.remedies = {
@@ -101,7 +102,7 @@ def in_time(workspace: Workspace, bundle: Bundle) -> Accuracies:
     bounds, stated, changes = (
         np.nan_to_num(trials.relative(errors), nan=np.inf, posinf=np.inf).max(axis=0)
         for errors in (
-            [answer.output_bounds for answer in answers],
+            [answer.output_estimates or answer.output_bounds for answer in answers],
             [{n: 0 * own for n, own in a.outputs.items()} | a.step_errors for a in answers],
             [_change_with_step(bundle, answer) for answer in answers],
         )

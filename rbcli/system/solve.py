@@ -28,13 +28,13 @@ def solve(system: System, guess: Array | None = None) -> Array:
 
 
 @np.errstate(all="ignore")  # a step may overflow, and is then shortened
-def newton(system: System, guess: Array) -> Array:
+def newton(system: System, guess: Array, tolerance: float = _TOLERANCE) -> Array:
     """Return the unknowns by a damped Newton method, with NaN where it does not converge."""
     size = guess.shape[1]
 
     def step(system: System, state: Array) -> tuple[Array, Mask]:
         """The state's columns are x, its residual, whether x has converged, and the steps taken."""
-        x, residual, converged = newton_step(system, state[:, :size], state[:, size:-2])
+        x, residual, converged = newton_step(system, state[:, :size], state[:, size:-2], tolerance)
         steps = state[:, -1] + 1
         goes_on = ~converged & np.isfinite(x).all(axis=1) & (steps < _MOST_STEPS)
         return np.column_stack([x, residual, converged, steps]), goes_on
@@ -44,14 +44,16 @@ def newton(system: System, guess: Array) -> Array:
     return np.where(end[:, -2:-1], end[:, :size], np.nan)
 
 
-def newton_step(system: System, x: Array, residual: Array) -> tuple[Array, Array, Mask]:
+def newton_step(
+    system: System, x: Array, residual: Array, tolerance: float = _TOLERANCE
+) -> tuple[Array, Array, Mask]:
     """Take one damped step. Return the new x, its residual, and whether the step was negligible."""
     blocks, terms = system.blocks, system.nonlinear
     assert terms
     direction = system.jacobian(x)(residual, None)
     # Rounding sets a floor at which no step lowers the residual, so the step's size is the test.
     change = blocks.norm(0 * system.lifting, direction)
-    converged = change <= _TOLERANCE * blocks.norm(system.lifting, x)
+    converged = change <= tolerance * blocks.norm(system.lifting, x)
     target = terms.sufficient_decrease * blocks.dual_norm(residual)
 
     def attempt(trial: Array) -> tuple[Array, Array, Array]:

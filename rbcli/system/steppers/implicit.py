@@ -272,10 +272,11 @@ class ImplicitStepper:
         if is_first:  # at a breakpoint the rate may leap, by about what this solve gives
             inverse = implicit(0, start.rate).jacobian(start.x)
             rates[0] += shift * inverse(defect(0, start.x, start.rate), None)[0]
+        settled = min(3e-4, 0.1 * self.tolerance**0.5)  # Newton leaves about its last step squared
         for stage, weights in enumerate(TABLE, 1):
             known = start.x + length * np.dot(weights, rates[:stage])
             system, guess = implicit(stage, -shift * known), known + rates[stage - 1] / shift
-            x = newton(system, guess) if system.nonlinear else solve(system, guess)
+            x = newton(system, guess, settled) if system.nonlinear else solve(system, guess)
             if not np.isfinite(x).all():
                 return None
             rates[stage] = shift * (x - known)[0]
