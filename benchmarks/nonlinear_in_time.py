@@ -60,6 +60,7 @@ def generated(rng: np.random.Generator, index: int) -> str:
     """A plate with a heater. By `index`, its power grows with u, its conductivity does, or both."""
     k, width = 10 ** rng.uniform(0.3, 2), rng.uniform(0.005, 0.02)
     h = k / width * 10 ** rng.uniform(-1.5, 0)
+    slowest = 2e6 * width / 4 / h
     power = 120 * h * width / (1 + 3 * h * width / k)  # which warms the heater by about 100 K
     growth = [
         f"exp((u - 300) / {rng.uniform(100, 400):.0f})",
@@ -71,7 +72,7 @@ def generated(rng: np.random.Generator, index: int) -> str:
     ]
     return f"""
 parameters = {{ P = [0, {power:.4g}], h = [{h / 2:.4g}, {2 * h:.4g}], air = [280, 330] }}
-time = {{ end = {rng.uniform(0.3, 3) * 2e6 * width / 4 / h:.4g}, step = {2e6 * width / 200 / h:.4g} }}
+time = {{ end = {rng.uniform(0.3, 3) * slowest:.4g}, step = {slowest / 50:.4g} }}
 mesh = {{ box = [[0, 0], [{width:.4g}, {width / 4:.4g}]], nodes = [17, 5] }}
 
 [equation]
@@ -125,7 +126,8 @@ def coverage() -> None:
         own = slice(-HISTORIES, None)
         print(
             f"        problem {index}: N = {trial.bundle.model.system.size}, error "
-            f"{max(errors[own]):.1e}, estimate {max(stated[own]):.1e}, ratio {max(ratios[own]):.2g}",
+            f"{max(errors[own]):.1e}, estimate {max(stated[own]):.1e}, "
+            f"largest ratio {max(ratios[own]):.2g}",
             flush=True,
         )
     detail = f"{len(ratios)} cases; the median estimate is {np.median(stated):.1e} of the rise"
