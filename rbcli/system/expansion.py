@@ -80,8 +80,8 @@ class Interpolant:
     at_probes: Array
     errors: ErrorRecord
     element: Element = LINEAR
-    is_placeholder: bool = False
     rides: bool = False
+    is_placeholder: bool = field(default=False, kw_only=True)
 
     @property
     def size(self) -> int:
