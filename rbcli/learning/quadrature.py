@@ -83,8 +83,9 @@ def plan(surrogate: Surrogate, trunk_residual: float, settings: TrainSettings) -
     """Plan the training, as one cycle whose length follows from the parameters and the mesh."""
     blocks, parameters = surrogate.quadrature_blocks, surrogate.model.expansion.parameters
     assert blocks
-    pilot = draw(parameters, 64, stream(settings.seed, "branch scales"))
-    weights, system = _system(surrogate, pilot, 64)
+    few = min(64, 8 * surrogate.pass_size)
+    pilot = draw(parameters, few, stream(settings.seed, "branch scales"))
+    weights, system = _system(surrogate, pilot, few)
     branch, points = _branch(surrogate, weights, system, settings), system.operator.shape[1]
     most = max(64, int(_HELD_NUMBERS / points))
     batch_size = settings.batch_size or min(_BATCH, max(32, most // 50))
@@ -171,7 +172,7 @@ def _input_scales(
 def _samples(surrogate: Surrogate, branch: LinearBranch, values: Columns, count: int) -> Samples:
     """Scale each sample's system to size 1, so that all relative errors count alike."""
     stiffness, parts = surrogate.model.system.operator[:, 0, 0], []
-    for rows in batches(count, surrogate.pass_size / 4):
+    for rows in batches(count, surrogate.pass_size / 2):
         weights, system = _system(surrogate, take(values, rows), rows.stop - rows.start)
         x, amounts = branch.features(weights.values, weights, system.rhs)
         level, size = (weights.operator @ stiffness)[:, None], norms(amounts).clip(1e-300)[:, None]

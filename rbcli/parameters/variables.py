@@ -11,6 +11,7 @@ from rbcli.parameters.distributions import distribution
 Columns = dict[str, Array]  # one (samples,) array a variable
 MAX_CORNERS = 256
 _FEW_RANDOM = 3
+_LISTED = 12  # variables in a message
 
 
 @dataclass
@@ -125,7 +126,14 @@ def row_count(columns: Mapping[str, Array]) -> int:
 def describe(columns: Mapping[str, Array], row: int) -> str:
     """One sample as text for a message. Names that end in __ are rbdo's own."""
     shown = {name: column for name, column in columns.items() if not name.endswith("__")}
-    return ", ".join(f"{name} = {column[row]:.6g}" for name, column in shown.items()) or "any k"
+    parts = [f"{name} = {column[row]:.6g}" for name, column in shown.items()]
+    return abbreviated(parts) or "any k"
+
+
+def abbreviated(parts: list[str]) -> str:
+    """Join what is said of each variable, and cut a long list short, as that of a random field."""
+    rest = len(parts) - _LISTED
+    return ", ".join(parts if rest < 2 else [*parts[:_LISTED], f"and {rest} more"])
 
 
 def at_sample(columns: Mapping[str, Array], row: int, words: str = "at") -> str:

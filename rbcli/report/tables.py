@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from rbcli.digits import upward
+from rbcli.parameters.variables import abbreviated
 
 Summary = Mapping[str, Any]
 ERRORS = {"rel_l2": "rel-L2", "rel_energy": "rel-energy", "rel_residual": "rel-residual"}
@@ -121,7 +122,11 @@ def _eim(summary: Summary) -> list[ReportTable]:
 
 def _converge(summary: Summary) -> list[ReportTable]:
     rows = [
-        [name, *(upward(row[key]) for key in ("reference", "worst")), text(row["worst_at"])]
+        [
+            name,
+            *(upward(row[key]) for key in ("reference", "worst")),
+            abbreviated(text(row["worst_at"]).split(", ")),
+        ]
         if row["converges"]
         else [name, "-", "unknown", "-"]
         for name, row in summary["outputs"].items()

@@ -15,6 +15,8 @@ PLATE = """
 k = [0.5, 4]
 q = [1, 2]
 {more}
+[greedy]
+samples = 100
 [mesh]
 box = [[0, 0], [1, 1]]
 nodes = [7, 7]
@@ -53,7 +55,7 @@ def built(tmp_path_factory):
             store = f"--store {folder / 'store'}"
             rbdo(f"run {folder / 'p.toml'} --until greedy {store}")
             if kind == "affine":
-                rbdo(f"train --epochs 2 {store}")
+                rbdo(f"train --epochs 2 --samples 1000 {store}")
             rbdo(f"export {folder / 'm.h5'} {store}")
             models[kind] = rbcli.load(folder / "m.h5")
         return models[kind]

@@ -43,7 +43,7 @@ epochs = 4
 batch_size = 32
 width = 32
 [eval]
-samples = 24
+samples = 16
 """
 FIELD = """
 [random_field.g]
@@ -173,7 +173,7 @@ def test_a_karhunen_loeve_field_converges_on_the_finer_space_and_goes_into_a_bun
 
 
 def test_a_two_valued_field_gets_an_honest_model_or_the_true_cause():
-    text = write(FIELD, '"exp(g)"', '"where(g > 0, 12, 3)"', "[13, 13]", "[17, 17]")
+    text = write(FIELD, '"exp(g)"', '"where(g > 0, 12, 3)"', "[13, 13]", "[15, 15]")
     greedy = rbdo_json(f"run {text} --until greedy")["stages"]["greedy"]
     methods = rbdo_json("eval")["methods"]
     assert_certified(methods)

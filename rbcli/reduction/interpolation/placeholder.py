@@ -21,9 +21,9 @@ def _parameters_in_space(truth: Discretisation, term: FieldTerm) -> tuple[int, b
 
 
 def is_random_field(truth: Discretisation, term: FieldTerm) -> bool:
-    """Whether a term's field has random parameters or many others. EIM then gets MOST_BLOCKS."""
+    """Whether EIM gets only MOST_BLOCKS for a term. The blocks of a load cost far less."""
     count, is_random = _parameters_in_space(truth, term)
-    return is_random or count >= _MANY
+    return is_random or (count >= _MANY and term.form_term.role is not Role.LOAD)
 
 
 def is_rich(truth: Discretisation, term: FieldTerm) -> bool:
