@@ -79,7 +79,9 @@ def test_an_imprint_may_just_touch_a_face_and_is_refused_above_it(folder, geomet
 @pytest.mark.parametrize("merge", ["", "merge = false"])
 def test_an_imprint_on_an_assembly_leaves_each_face_and_solid_its_group(gmsh, merge):
     def groups(more):
-        text = f'[mesh]\nfile = "cooled-module.step"\nsize = 0.02\n{merge}\n{more}'
+        text = (
+            f'[mesh]\nfile = "cooled-module.step"\ncells_across = 0\nsize = 0.02\n{merge}\n{more}'
+        )
         mesh = selected(text, ROOT / "problems")[0]
         return regions(mesh) | {("face", name): area for name, area in boundaries(mesh).items()}
 
