@@ -157,8 +157,8 @@ CHIP = """
 parameters.h = [1e3, 1e4]
 mesh = { box = [[0, 0, 0], [0.004, 0.004, 0.001]], nodes = [5, 3, 3] }
 equation.diffusion = 100
-boundary.back.convection = { coefficient = "h", ambient = 30 }
-power_map.die = { on = "front", tiles = [2, 1], range = [0, 2] }
+boundary.bottom.convection = { coefficient = "h", ambient = 30 }
+power_map.die = { on = "top", tiles = [2, 1], range = [0, 2] }
 output.mean.mean = "domain"
 greedy.samples = 60
 """

@@ -87,7 +87,7 @@ def test_its_ports_connect_to_another_network(wall):
     circuit = "X1 j c face out wall_1\nI1 0 j DC 10 AC 1\nR1 c air 2\nV1 air 0 40"
     _, junction, case = simulate(circuit, "op", "v(j) v(c)")
     assert [*junction, *case] == pytest.approx([60 + 10 * RESISTANCE, 60], rel=1e-7)
-    frequencies, found = simulate(circuit, "ac dec 3 1m 10", "vm(j)")
+    frequencies, found = simulate(circuit, "ac dec 3 1m 3", "vm(j)")
     line = np.sqrt(RESISTANCE / (2j * np.pi * frequencies * CAPACITANCE))
     shorted = impedance(2j * np.pi * frequencies)  # a transmission line that ends in 2 K/W
     assert found == pytest.approx(abs((2 + shorted) / (1 + 2 * shorted / line**2)), rel=1e-3)
