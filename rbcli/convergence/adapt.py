@@ -14,6 +14,7 @@ from rbcli.convergence.level import Level
 from rbcli.convergence.order import is_order_free
 from rbcli.convergence.pair import Pair, largest
 from rbcli.convergence.study import Study, study
+from rbcli.evaluation.sizes import with_floor_for_extremes
 from rbcli.parameters.time_interval import TimeInterval
 from rbcli.parameters.variables import take
 from rbcli.progress import Advance
@@ -23,7 +24,7 @@ _AIM = 0.7  # of the tolerance, as the indicators only forecast the next study
 _BULK = 0.7  # the share of the indicators that a step refines
 _WATCHED = 3  # samples for each output
 _MOST_STEPS = 60
-_PEAK_IN_TIME = 4  # an implicit step averages over time, and so shows this much less than the peak
+_PEAK_IN_TIME = 3  # an implicit step averages over time, and so shows this much less than the peak
 _LEAST_SHARE = 0.3  # of an error that refinement cannot lower, below which it gains little
 
 
@@ -62,7 +63,7 @@ def _adapt_in_time(
     def measure(duration: float, least: Array, comparison: Comparison) -> Study:
         variables = one_step(level.problem, duration)
         own = study(comparison, count, 0, lambda done, detail: None, variables, True)
-        shrunk = own.sizes / _PEAK_IN_TIME
+        shrunk = with_floor_for_extremes(level.problem.outputs, own.sizes) / _PEAK_IN_TIME
         return replace(
             own, sizes=np.maximum(shrunk, least) if least.shape == shrunk.shape else shrunk
         )

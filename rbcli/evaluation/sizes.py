@@ -21,3 +21,12 @@ def output_sizes(specs: list[OutputSpec], outputs: Array, offsets: Array) -> Arr
         typical = np.array([np.median(np.abs(c[c != 0])) if c.any() else np.inf for c in own.T])
         sizes = np.minimum(sizes, np.maximum(np.abs(own), np.where(crosses, 0.1, 1e-3) * typical))
     return np.where(np.isfinite(sizes), sizes, 1)
+
+
+def with_floor_for_extremes(specs: list[OutputSpec], sizes: Array) -> Array:
+    """Give each extreme at least the size of the largest temperature, in (samples, outputs).
+
+    In time, the coldest place of a heated part may stay as it began, and so have no size itself.
+    """
+    largest = (sizes * [spec.kind in _LEVELS for spec in specs]).max(axis=1, keepdims=True)
+    return np.where([spec.kind in PEAKS for spec in specs], largest, sizes)

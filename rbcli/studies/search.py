@@ -21,7 +21,6 @@ _CLEARANCE = 1e-9  # of a constraint's spread: a solver stops within rounding, o
 _UNDEFINED = 1e6  # spreads; what a solver is told where a formula has no value
 _ROUNDS = 12  # restarts from the best design, before the search says that it has not converged
 _NEGLIGIBLE = 1e-8  # a gain, relative to the local scale of what is minimised
-_MOST_AMPLIFIED = 100.0  # by feedback, in a design that still counts as stable
 _RADII = np.logspace(-1, -6, 6)  # in the cube, at which the best design's neighbours are tried
 
 
@@ -152,7 +151,7 @@ class Search:
             is_known = np.isfinite(compiled(excess)(values)[0] + sum(errors[n] for n in used))
             columns.append(np.where(is_known, enclose(excess, box)[1], np.inf))
         if self.space.may_run_away and answer.amplification is not None:
-            columns.append(_MOST_AMPLIFIED**-2 - answer.amplification**-2)
+            columns.append(self.space.most_amplification**-2 - answer.amplification**-2)
         if answer.amplification is not None:  # a design with no steady state has no cost either
             columns[0] = columns[0] + 0 * answer.amplification
         rows = np.column_stack(np.broadcast_arrays(*columns))

@@ -15,6 +15,7 @@ from rbcli.online.model import Model
 from rbcli.parameters import queries
 from rbcli.parameters.time_interval import refuse_in_time
 from rbcli.parameters.variables import Columns, Variable
+from rbcli.system.nonlinearity import U
 
 _DECADES = 100  # a positive range this wide is searched by its logarithm, whatever its scale
 _FINE, _WIDE = 1e-5, 2e-2  # steps in the cube; the wide one spans the stairs of a moving jump
@@ -115,6 +116,16 @@ class Space:
     def may_run_away(self) -> bool:
         terms = self.model._bundle.model.nonlinear
         return bool(terms and terms.may_run_away)
+
+    @property
+    def most_amplification(self) -> float:
+        """The amplification up to which a design counts as stable.
+
+        It is reached about 1 % below the load of runaway if the feedback is linear in u, and else
+        about 0.2 % below it. That leaves room for the mesh's error in that load.
+        """
+        laws = [term.nonlinearity for term in self.model._bundle.model.point_terms]
+        return 15.0 if any(U in law.slope.names for law in laws if law.may_feed_back) else 100.0
 
     @property
     def is_smooth(self) -> bool:

@@ -20,7 +20,7 @@ from rbcli.system.stability import CLOSE_TO_RUNAWAY, amplification
 from rbcli.system.system import System
 from rbcli.truth.system import LiftedSystem
 
-_DRAWN, _CHECKED = 300, 3
+_DRAWN, _CHECKED, _MODE_STEPS = 300, 3, 3
 
 
 def key_of(values: Columns) -> list[bytes]:
@@ -78,6 +78,21 @@ class StableRange:
                 for rows in batches(len(weights), surrogate.batch_size)
             ]
         )
+
+    def add_disturbances(self, reducer: Reducer, weights: Weights) -> None:
+        """Give the trunk the least stable mode of one sample, whose solution is zero.
+
+        A part with no load is steady as it is, and no snapshot shows whether that state is stable.
+        Each step of inverse iteration adds one vector.
+        """
+        system, terms = self.lifted.at(weights), self.lifted.system.nonlinear
+        inverse = system.jacobian(np.zeros(system.rhs.shape))
+        fields = [np.ones((1, len(term.weights))) for term in terms.terms]
+        for _ in range(_MODE_STEPS):
+            x = inverse(terms.tested(system, fields), None)
+            reducer.extend(x)
+            u = self.lifted.space.extend(x / np.abs(x).max())
+            fields = [term.sample(u)[0] for term in terms.terms]
 
     def wrongly_refused(
         self, surrogate: Surrogate, search: WorstCaseSearch, reducer: Reducer

@@ -16,6 +16,7 @@ from rbcli.arrays import Array, Mask, Rows
 from rbcli.errors import RunawayError
 from rbcli.expressions.tree import ZERO
 from rbcli.online.batch import Batch, BatchResult, Method, QueryOptions, assembled, bounded
+from rbcli.online.reduced import Surrogate
 from rbcli.parameters.variables import batches, reference_of, stream
 from rbcli.reduction import loop
 from rbcli.reduction.bases.greedy import TrunkCandidates
@@ -36,6 +37,7 @@ from rbcli.system.system import Inverse, System
 from rbcli.truth.system import LiftedSystem
 
 _ROUNDS, _ADDED, _MOST_POINTS = 6, 40, 400
+_SEARCH_WORK = 1.5e8  # queries times the multiplications of one Jacobian
 _ON_THE_WAY = 60  # samples whose warm-up is interpolated too
 _TRUNK_SHARE, _EIM_SHARE = 0.6, 0.01  # of the tolerance; EIM's estimate is several times its error
 
@@ -100,6 +102,7 @@ class HyperReducedTrunkBuilder(TrunkBuilder):
             worst = indicator(candidates.training).error.max()
             missed = None
             if search and decay.stop_reason is Stop.TOLERANCE:
+                search = replace(search, count=min(search.count, self._affordable(surrogate)))
                 missed = search(partial(_with_gains, indicator), self.tolerance)
             if missed is not None:
                 worst = max(worst, indicator(missed).error.max())
@@ -123,13 +126,22 @@ class HyperReducedTrunkBuilder(TrunkBuilder):
         self.builder, self.truth_solves = finished, candidates.truth_solves
         return decay
 
+    def _affordable(self, surrogate: Surrogate) -> int:
+        """Return how many queries the search may try. A warm-up makes each several times dearer."""
+        model = surrogate.model
+        work = model.system.size**2 * sum(term.values.shape[1] for term in model.point_terms)
+        return int(
+            np.clip(_SEARCH_WORK / work, 400, 800 if self.nonlinear.may_run_away else np.inf)
+        )
+
     def _candidates(self, training: Weights, aim: float) -> TrunkCandidates:
         """Take the first snapshot, at the first sample that is not past runaway."""
         while True:
             try:
-                return TrunkCandidates(
-                    self.builder.primal, self._indicator, training, aim, self.limit
-                )
+                lifted, primal = self.builder.lifted, self.builder.primal
+                if self.nonlinear.may_run_away and not lifted.solve(training[:1]).any():
+                    self._range.add_disturbances(primal, training[:1])
+                return TrunkCandidates(primal, self._indicator, training, aim, self.limit)
             except RunawayError as error:
                 self._range.exclude(error)
                 if not len(training := training[~self._range.is_excluded(training)]):
@@ -285,6 +297,11 @@ class HyperReducedTrunkBuilder(TrunkBuilder):
             if not (chosen := rng.random(len(system.rhs)) * len(solutions) < _ON_THE_WAY).any():
                 continue
             system = system[chosen]
+            if not hottest:  # With no load, only disturbances show how the terms respond.
+                u = system.solution(rng.standard_normal(system.rhs.shape))
+                for own, term in zip(fields, terms.terms, strict=True):
+                    own.append(term.nonlinearity.field(system.values, *term.sample(u)))
+                continue
             warm, cold = warm_up(system), cold_level(system)[:, None]
             reach = np.abs(np.hstack(warm.u) - cold).max(axis=1, keepdims=True)
             share = rng.random(reach.shape) ** 0.5 * np.fmin(1, hottest / reach)
