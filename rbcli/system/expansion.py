@@ -330,18 +330,21 @@ class Expansion:
     def one_datum(self, weights: Weights, shares: Array) -> Weights:
         """Leave each query one load or lifting, chosen by its share in [0, 1).
 
-        A history mixes them in any proportion, so each has to be resolved by itself.
+        A history mixes them in any proportion, so each has to be resolved by itself. The
+        query's watts in the power maps count as one load.
         """
         terms = [term for term in self.terms if term.role in (Role.LOAD, Role.DIRICHLET)]
-        table, errors = np.hstack([weights.load, weights.dirichlet]), weights.eim_errors.copy()
-        start = 0
+        load, watts = np.hsplit(weights.load, [weights.load.shape[1] - self.tile_count])
+        table, errors = np.hstack([load, weights.dirichlet]), weights.eim_errors.copy()
+        start, choices = 0, (shares * (len(terms) + bool(self.power_maps))).astype(int)
         for index, term in enumerate(terms):
-            chosen = (shares * len(terms)).astype(int) == index
+            chosen = choices == index
             part = table[:, start : (start := start + term.size)]
             part[:] = chosen[:, None] * (part if term.interpolant else 1)
             for column in (i for i, other in enumerate(self.interpolated) if other is term):
                 errors[:, column] *= chosen
-        load, dirichlet = np.hsplit(table, [weights.load.shape[1]])
+        load, dirichlet = np.hsplit(table, [load.shape[1]])
+        load = np.hstack([load, (choices == len(terms))[:, None] * watts])
         return replace(weights, load=load, dirichlet=dirichlet, eim_errors=errors)
 
     def weights(self, values: Columns, count: int, inside: Mask | None = None) -> Weights:
