@@ -11,8 +11,8 @@ from support import assert_certified, rbdo, rbdo_json
 
 import rbcli
 from rbcli import stages
-from rbcli.mesh.generate import structured_box
 from rbcli.kernel.library import chosen_path
+from rbcli.mesh.generate import structured_box
 from rbcli.online.compiled.programs import Kernel
 from rbcli.workspace import systems
 from rbcli.workspace.folder import opened
