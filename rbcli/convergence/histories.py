@@ -8,8 +8,9 @@ from rbcli.evaluation.sizes import output_sizes
 from rbcli.expressions.evaluate import compiled
 from rbcli.online.bundle import Bundle
 from rbcli.online.transient import TransientAnswer, answer_before_runaway
+from rbcli.parameters.power_maps import draw_powers
 from rbcli.parameters.time_interval import RATE, START
-from rbcli.parameters.variables import Columns, Variable, row_count, take
+from rbcli.parameters.variables import Columns, Variable, row_count, stream, take
 from rbcli.problem.model import Problem
 from rbcli.problem.outputs import OutputSpec
 from rbcli.system.history import History
@@ -28,7 +29,8 @@ def one_step(problem: Problem, duration: float) -> list[Variable]:
 class Trials:
     """A model's answers in time, at samples that are spread over the ranges.
 
-    Halfway through the time, each input jumps to the farther end of its range.
+    Halfway through the time, each input jumps to the farther end of its range, and each power map
+    from one random map to another.
     """
 
     def __init__(self, bundle: Bundle, specs: list[OutputSpec], count: int, seed: int = 0) -> None:
@@ -36,6 +38,7 @@ class Trials:
         self.specs, self.answers = specs, list[TransientAnswer]()
         self.values = spread_samples(expansion.own_parameters, count, seed)
         times, offsets = expansion.require_interval().end * np.array([0, 0.5, 0.5, 1]), []
+        rng = stream(seed, "maps")
         for row in range(row_count(self.values)):
             sample, columns = take(self.values, [row]), {}
             offsets.append(compiled(expansion.offset).columns(sample, 1)[0, 0])
@@ -43,8 +46,10 @@ class Trials:
                 (first,) = sample.pop(p.name)
                 last = p.low if 2 * first > p.low + p.high else p.high
                 columns[p.name] = np.array([first, first, last, last])
+            for name, watts in draw_powers(expansion.power_maps, 3, rng).items():
+                columns[name] = watts[1:].repeat(2, axis=0)
             history = History(times, columns)
-            self.answers.append(answer_before_runaway(bundle, sample, history))
+            self.answers.append(answer_before_runaway(bundle, sample, history)._with_hottest())
         if specs:
             outputs = self._stacked([answer.outputs for answer in self.answers])
             sizes = output_sizes(specs, np.vstack([*outputs]), np.repeat(offsets, outputs.shape[1]))

@@ -9,6 +9,7 @@ together. In time, the rate is one more parameter.
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
@@ -21,25 +22,25 @@ from rbcli.online.responses import responses
 from rbcli.parameters.time_interval import RATE
 from rbcli.parameters.variables import cover, stream
 from rbcli.problem.settings import MAX_SIZE, GreedySettings
-from rbcli.progress import Reporter
-from rbcli.reduction.bases.rate_greedy import on_contour
+from rbcli.progress import Advance, Reporter
+from rbcli.reduction.bases.rate_greedy import field_tolerance, on_contour
 from rbcli.reduction.model import ModelBuilder
 from rbcli.reduction.rates import with_sampled_rates
 from rbcli.system.expansion import Weights
 from rbcli.truth.system import AffineSystem
 
-_MARGIN = 0.5  # where some map misses the tolerance, all maps are taken this far below it
+_MARGIN = 0.7  # of the tolerance: where one map misses it, maps with larger errors are corrected
 _INDEPENDENT = 1e-12  # of the largest eigenvalue. On a coarse mesh, the tiles' loads are dependent.
 _SAMPLES = 1000  # of the operator, at most
-_CONFIRMATIONS = 6  # samples in a row, beyond the number of corners, that must need no vector
-_ROUNDS = 4  # of corrections at one sample. In the steady state, the first is exact.
+_CONFIRMATIONS = 4  # the samples in a set, beyond the number of corners
+_NEAR_WORST = 0.1  # of the worst map's error: maps with larger errors are corrected along with it
 _STEADY = 8  # With a steady start in time, one of so many samples has the rate 0.
 _SWEEP_WORK = 1e10  # samples times N^3, for a sweep of the ordinary greedy
 _COPIES = 8  # the arrays of the trunk's size that a build holds, beside one for each block
 
 
 def with_room_for_tiles(settings: GreedySettings, system: AffineSystem) -> GreedySettings:
-    """Raise the default limit on the trunk's size by what the tiles need, or refuse the build."""
+    """Adapt the default settings to the tiles, or refuse a build that they do not fit in."""
     if not (tiles := system.expansion.tile_count):
         return settings
     if "max_size" not in settings.model_fields_set:
@@ -70,7 +71,7 @@ def affordable_samples(
 def seed_tiles(builder: ModelBuilder, settings: GreedySettings, reporter: Reporter) -> int:
     """Grow the trunk until every map meets the tolerance, and return the number of truth solves.
 
-    Samples of the operator are visited in turn, corners first, until several in a row need nothing.
+    The operator is sampled in sets, corners first, until a new set needs no vector.
     """
     reducer, expansion = builder.primal, builder.lifted.system.expansion
     if not (tiles := expansion.tile_count):
@@ -78,17 +79,16 @@ def seed_tiles(builder: ModelBuilder, settings: GreedySettings, reporter: Report
     with reporter.task("responses of the tiles"):
         reducer.extend(reducer.representers_of(np.eye(len(builder.lifted.loads))[-tiles:]))
     is_relative = settings.goal and not settings.absolute and settings.target == "field"
-    parameters, passed = expansion.operator_parameters, 0
+    parameters = expansion.operator_parameters
     if not (is_relative and parameters and reducer.size) or expansion.placeholders:
         return tiles
-    needed = (2 ** min(len(parameters), 6) + _CONFIRMATIONS) * (3 if expansion.interval else 1)
-    search = _WorstMaps(builder, _whitening(reducer.system.load[-tiles:]), settings)
+    count = (2 ** min(len(parameters), 6) + _CONFIRMATIONS) * (3 if expansion.interval else 1)
+    goal = field_tolerance(expansion, settings.goal) if _is_on_contour(builder) else settings.goal
+    search = _WorstMaps(builder, _whitening(reducer.system.load[-tiles:]), goal, settings.limit)
+    samples = _samples(builder, settings.seed)
     with reporter.task("worst maps") as advance:
-        for done, sample in enumerate(_samples(builder, settings.seed), 1):
-            passed = 0 if search.serve(sample) else passed + 1
-            advance(done, f"size {reducer.size}")
-            if passed >= needed or reducer.size >= settings.limit:
-                break
+        while search.serve([*islice(samples, count)], advance):
+            pass
     return tiles + search.truth_solves
 
 
@@ -104,13 +104,18 @@ class _Sample(NamedTuple):
     slowest: Weights
 
 
+def _is_on_contour(builder: ModelBuilder) -> bool:
+    """Whether the model is in time, and gets the bounds of bounds/transfer.py."""
+    return bool(builder.lifted.system.expansion.interval and builder.lifted.space.symmetric)
+
+
 def _samples(builder: ModelBuilder, seed: int) -> Iterator[_Sample]:
     expansion = builder.lifted.system.expansion
     values = {p.name: np.full(_SAMPLES, p.reference) for p in expansion.parameters}
     values |= cover(expansion.operator_parameters, _SAMPLES, stream(seed, "worst maps"))
     weights = slowest = expansion.weights(values, _SAMPLES)
     theta: AnyArray = weights.operator
-    if (interval := expansion.interval) and builder.lifted.space.symmetric:
+    if (interval := expansion.interval) and _is_on_contour(builder):
         rates = with_sampled_rates(expansion, values, _SAMPLES)[RATE]
         is_steady = (np.arange(_SAMPLES) % _STEADY == 1) & (interval.initial is None)
         weights, slowest = (
@@ -122,46 +127,67 @@ def _samples(builder: ModelBuilder, seed: int) -> Iterator[_Sample]:
     return (_Sample(weights[[row]], theta[row], slowest[[row]]) for row in range(_SAMPLES))
 
 
+class _Missed(NamedTuple):
+    """The worst `maps` at a sample with their reduced solutions, and the largest relative `error`.
+
+    The error is 0 if all maps meet the tolerance. In time the maps are complex, and the real part
+    of each one's residual is the large one.
+    """
+
+    error: float = 0
+    maps: AnyArray = np.zeros(0)
+    coefficients: AnyArray = np.zeros(0)
+
+
 @dataclass
 class _WorstMaps:
     """Finds and serves the worst maps. The rows of `whitening` are maps with orthonormal loads."""
 
     builder: ModelBuilder
     whitening: Array
-    settings: GreedySettings
+    tolerance: float
+    limit: int
     truth_solves: int = 0
 
-    def serve(self, sample: _Sample) -> bool:
-        """Correct the solutions of the maps that miss the tolerance. Return whether any did."""
-        lifted, reducer, solve = self.builder.lifted, self.builder.primal, None
-        loads, size = lifted.loads[-self.whitening.shape[1] :], reducer.size
-        for _ in range(_ROUNDS):
-            room = self.settings.limit - reducer.size
-            maps, coefficients = (own[:room] for own in self._missed(sample))
-            if not len(maps):
-                break
-            residuals = maps.real @ loads
-            for sign, part in ((-1, np.real), (1, np.imag)):
-                if (theta := part(sample.theta)).any():
-                    x = part(coefficients) @ reducer.trunk.rows
-                    residuals += sign * lifted.sparse.apply(theta[None], x)
-            solve = solve or lifted.sparse.inverse(sample.weights.operator)
-            self.truth_solves += len(maps)
-            if not reducer.extend(solve(residuals, None)):
-                break
+    def serve(self, samples: list[_Sample], advance: Advance) -> bool:
+        """Add vectors at the worst sample until all are served. Return whether any was added.
+
+        A new vector hardly raises an error, so only the sample that seems worst is measured again.
+        """
+        reducer, errors = self.builder.primal, np.full(len(samples), np.inf)
+        size, measured = reducer.size, dict[int, _Missed]()
+        while errors.any() and reducer.size < self.limit:
+            if (worst := int(errors.argmax())) not in measured:
+                measured[worst] = self._missed(samples[worst])
+                errors[worst] = measured[worst].error
+            elif self._correct(samples[worst], measured[worst]):
+                advance(reducer.size, f"size {reducer.size}, largest error {errors[worst]:.2e}")
+                measured.clear()
+            else:
+                errors[worst] = 0
         return reducer.size > size
 
-    def _missed(self, sample: _Sample) -> tuple[AnyArray, AnyArray]:
-        """Return maps and their reduced solutions, worst first; none if all maps are served.
+    def _correct(self, sample: _Sample, missed: _Missed) -> int:
+        """Add the solutions for the residuals of the `missed` maps. Return how many were new."""
+        lifted, reducer = self.builder.lifted, self.builder.primal
+        rows = slice(self.limit - reducer.size)
+        residuals = missed.maps[rows].real @ lifted.loads[-self.whitening.shape[1] :]
+        for sign, part in ((-1, np.real), (1, np.imag)):
+            if (theta := part(sample.theta)).any():
+                x = part(missed.coefficients[rows]) @ reducer.trunk.rows
+                residuals += sign * lifted.sparse.apply(theta[None], x)
+        self.truth_solves += len(residuals)
+        accuracy = max(1e-12, min(1e-3, _MARGIN * self.tolerance / (10 * missed.error)))
+        matrix = lifted.sparse.matrix(sample.weights.operator[0])
+        return reducer.extend(lifted.solver.factorise(matrix, accuracy)(residuals, None))
 
-        In time they are complex, and the real part of each one's residual is the large one.
-        """
+    def _missed(self, sample: _Sample) -> _Missed:
         model, slowest = self.builder.surrogate(outputs=False).model, sample.slowest
         estimator, loads = model.estimator, len(model.system.load)
-        rows, none = slice(loads - self.whitening.shape[1], loads), self.whitening[:0]
+        rows = slice(loads - self.whitening.shape[1], loads)
         (alpha,) = estimator.coercivity.lower_bound(slowest.operator, slowest.inside)
         if not alpha > 0:
-            return none, none
+            return _Missed()
         response = slow = responses(model.system, estimator, sample.theta)
         if not np.array_equal(sample.theta, slowest.operator[0]):
             slow = responses(model.system, estimator, slowest.operator[0])
@@ -169,17 +195,20 @@ class _WorstMaps:
         maps = solve_triangular(np.linalg.cholesky(sizes @ sizes.T), self.whitening, lower=True)
         if np.iscomplexobj(sample.theta):
             maps = np.vstack([maps, -1j * maps])
-        residuals, allowed = (maps @ response.residuals[rows]).real, self.settings.goal * alpha
+        residuals, allowed = (maps @ response.residuals[rows]).real, self.tolerance * alpha
         gram = residuals @ residuals.T
         if _is_positive_definite(allowed**2 * np.eye(len(gram)) - gram):
-            return none, none
-        squares, directions = eigh(gram, subset_by_value=((_MARGIN * allowed) ** 2, np.inf))
-        maps = directions.T[::-1] @ maps
+            return _Missed()
+        squares, directions = eigh(gram, driver="evd")
+        sizes = np.sqrt(squares[::-1].clip(0))
+        sizes = sizes[sizes > max(_MARGIN * allowed, _NEAR_WORST * sizes[0])][: len(self.whitening)]
+        maps = directions.T[::-1][: len(sizes)] @ maps
         coefficients, copies = maps @ response.solutions[rows], sample.weights[[0] * len(maps)]
         alone = replace(copies, load=np.pad(np.abs(maps), [(0, 0), (rows.start, 0)]))
         rounding = estimator.rounding(alone, np.hstack([0 * alone.dirichlet, np.abs(coefficients)]))
-        is_clear = np.sqrt(squares[::-1]) > rounding
-        return maps[is_clear], coefficients[is_clear]
+        is_clear = sizes > rounding
+        error = sizes[is_clear].max(initial=0) / alpha
+        return _Missed(error, maps[is_clear], coefficients[is_clear])
 
 
 def _whitening(reduced_loads: Array) -> Array:
