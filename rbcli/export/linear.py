@@ -35,7 +35,7 @@ def write_state_space(path: Path, linear: LinearModel, tol: float, reporter: Rep
     with replacing(path) as temporary:
         matlab.write(temporary, linear, system, whole.outputs, error, trunk_error)
     figures = {"states": len(system.a), "error": error, "trunk_error_bound": trunk_error}
-    return {"outputs": whole.outputs} | figures
+    return {"outputs": whole.outputs, **figures}
 
 
 def _trunk_error(
@@ -43,7 +43,7 @@ def _trunk_error(
 ) -> float | None:
     """Bound the reduced model's distance from the mesh, as a share of the largest gain."""
     bounds = linear.gain_errors()
-    errors = np.array([bounds[name] for name in outputs])[None] if bounds else np.nan
+    errors = np.array([bounds[name] for name in outputs])[None] if bounds else np.full(1, np.nan)
     if not np.isfinite(errors).all():
         reporter.notice(
             "The stated error is the distance from the reduced model. That model's own error has "
@@ -103,7 +103,7 @@ def write_netlist(
     pins = {each: kind.value for each, kind in zip(network.inputs, network.kinds, strict=True)}
     pins |= dict.fromkeys(network.outputs, "output")
     figures = {"states": len(network.a), "error": error, "trunk_error_bound": trunk_error}
-    return {"outputs": network.outputs, "pins": pins} | figures
+    return {"outputs": network.outputs, "pins": pins, **figures}
 
 
 def write_terms(

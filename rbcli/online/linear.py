@@ -82,7 +82,7 @@ class LinearModel:
             self.stiffness, self.mass = (vectors.T @ each @ vectors for each in (operator, mass))
         self.stores = modal.mu > _STATIC * modal.mu.max()
         lifted = system.lifting[1:] - system.lifting[0]
-        shifts = -self.unmassed(blocks.apply_lifting(system.mass, lifted) @ vectors)
+        shifts = -self.unmassed(blocks.apply_lifting(self.mass_weights.operator, lifted) @ vectors)
         self.modes = np.pad(vectors.T, [(0, 0), (lifted.shape[1], 0)])
         self.origin = np.pad(system.lifting[0], (0, len(vectors)))
         self.through = np.hstack([lifted, shifts @ vectors.T])

@@ -27,7 +27,7 @@ class Realisation(NamedTuple):
 
     def reciprocal(self) -> "Realisation":
         """The system whose transfer function is G(1 / s)."""
-        inverse = np.linalg.inv(self.a)
+        inverse: AnyArray = np.linalg.inv(self.a)
         return Realisation(
             inverse, inverse @ self.b, -self.c @ inverse, self.d - self.c @ inverse @ self.b
         )

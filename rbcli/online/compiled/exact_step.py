@@ -202,4 +202,4 @@ def _piece(bundle: Bundle, shapes: list[tuple[int, ...]]) -> tuple[Program, int]
         *listed_results(bundle, outputs, u, weights.offset, bounds.error, sharper),
         *memory,
     )
-    return program, sum(part.size for part in memory)
+    return program, sum(prod(np.shape(part)) for part in memory)

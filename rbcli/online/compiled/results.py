@@ -1,5 +1,7 @@
 """The parts of an exported program that power maps add to: the range check, and the results."""
 
+from typing import Any
+
 import numpy as np
 
 from rbcli.arrays import Array, Mask
@@ -8,7 +10,7 @@ from rbcli.outputs.output import ROUNDING, Outputs
 from rbcli.parameters.power_maps import tile_variables
 
 
-def watts_inside(bundle: Bundle, watts: Array) -> Mask:
+def watts_inside(bundle: Bundle, watts: Any) -> Mask:
     """Whether the `watts` (1, tiles) of all tiles are in their ranges."""
     if not (tiles := tile_variables(bundle.model.expansion.power_maps)):
         return np.ones(1, bool)
