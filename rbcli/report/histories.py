@@ -35,7 +35,7 @@ def over_time(answer: TransientAnswer) -> ReportTable:
             bound, step = (e[name][row, beside].max() for e in (stated, answer.step_errors))
             error = mesh[name][row, beside].max() if mesh else None
             text = rounded(float(value), bound + step + (error or 0))
-            is_estimate = not answer.certified[row] and bound < np.inf
+            is_estimate = bool(not answer.certified[row] and bound < np.inf)
             errors = (
                 "none; estimate " * is_estimate + upward(bound),
                 upward(step),

@@ -117,6 +117,7 @@ class TruthStepper:
         self, dynamics: MeshDynamics, schedule: Schedule, times: Array
     ) -> Iterator[tuple[Array, Array]]:
         stepper = ImplicitStepper(schedule, dynamics.systems, dynamics.size, self.tolerance, False)
+        stepper.instant = 1e-10  # a sparse factorisation of a shorter one may fail
         stepper.ladder = None if self.problem.nonlinear else schedule.interval.even_step
         for steps, rows, index in rows_of(stepper, times):
             for step, time in zip(index, times[rows], strict=True):

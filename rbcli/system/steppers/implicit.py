@@ -132,6 +132,7 @@ class ImplicitStepper:
     of u so far, where `size` measures one row u in the norm of the mass matrix.
 
     With a `ladder`, steps are that length times a power of two, so that factorisations serve again.
+    A jump takes the share `instant` of the whole time, so that a region may have no capacity.
     """
 
     schedule: Schedule
@@ -140,6 +141,7 @@ class ImplicitStepper:
     tolerance: float
     estimates_errors: bool = True
     ladder: float | None = None
+    instant: float = 1e-13
 
     def march(self) -> Iterator[PolynomialSteps]:
         """Yield the steps from time 0 to the end. Raise Stopped if the run cannot go on."""
@@ -193,8 +195,7 @@ class ImplicitStepper:
         is_leap = np.abs(leap).max(initial=0) > 1e-13 * np.abs(state.lifting).max(initial=0)
         if is_leap or (heat is not None and heat.any()):
             rhs = (0 if heat is None else heat) - blocks.apply_lifting(system.mass, leap)
-            # A trace of A keeps the matrix regular where a region has no capacity.
-            operator = system.mass + 1e-13 * self.schedule.end * system.operator
+            operator = system.mass + self.instant * self.schedule.end * system.operator
             change = blocks.inverse(operator)(rhs, None)
         after = replace(state, lifting=system.lifting, x=state.x + change)
         return after, blocks.solution(leap, change)
