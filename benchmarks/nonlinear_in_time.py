@@ -8,20 +8,26 @@ import os
 import shutil
 import time
 from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 from harness import WORK, at_least, at_most, least_cpu, main
+from numpy.linalg import inv
+from scipy.integrate import solve_ivp
 
 import rbcli
 from rbcli import stages
+from rbcli.arrays import Array
 from rbcli.evaluation.histories import Trial, unseen
 from rbcli.online.transient import answer_before_runaway
+from rbcli.parameters.variables import Columns, take
 from rbcli.pipeline.eval import trial_in_time
 from rbcli.progress import SILENT
 from rbcli.system.history import History
+from rbcli.system.schedule import Schedule
 from rbcli.workspace.folder import opened
 
-HISTORIES = 10  # of each generated problem
+HISTORIES = 12  # of each generated problem
 
 PANEL = """
 [parameters]
@@ -73,7 +79,7 @@ def generated(rng: np.random.Generator, index: int) -> str:
     return f"""
 parameters = {{ P = [0, {power:.4g}], h = [{h / 2:.4g}, {2 * h:.4g}], air = [280, 330] }}
 time = {{ end = {rng.uniform(0.3, 3) * slowest:.4g}, step = {slowest / 50:.4g} }}
-mesh = {{ box = [[0, 0], [{width:.4g}, {width / 4:.4g}]], nodes = [17, 5] }}
+mesh = {{ box = [[0, 0], [{width:.4g}, {width / 4:.4g}]], nodes = [13, 5] }}
 
 [equation]
 diffusion = "{k:.4g} * {rng.choice(laws) if index % 3 else 1}"
@@ -90,7 +96,7 @@ convection = {{ coefficient = "h", ambient = "air" }}
 
 [output]
 hottest = {{ max = "domain" }}
-far = {{ point = [{0.99 * width:.4g}, 0] }}
+coldest = {{ min = "domain" }}
 mean = {{ mean = "domain" }}
 """
 
@@ -104,17 +110,46 @@ def _built(name: str, text: str) -> Trial:
         return trial_in_time(workspace)
 
 
+def by_scipy(trial: Trial, values: Columns, history: History, times: Array) -> Array:
+    """Return the three outputs after time 0, from SciPy's BDF on the dense finite element system.
+
+    Between two rows of an unseen history, the operator is constant and the loads are linear.
+    """
+    problem = trial.truth.problem
+    schedule = Schedule.of(trial.truth.expansion, values, history, times[-1])
+    u, fields = np.zeros(problem.space.dofs), []
+    for start, stop in pairwise(np.unique(np.concatenate([*schedule.breakpoints()]))):
+        ends = schedule.values_at(np.array([start, stop]), np.array([True, False]))
+        first, loads = take(ends, [0]), problem.data_at(ends, 2)[0]
+        operator, mass = (
+            sum(p(first)).toarray() for p in (problem.operator_parts, problem.mass_parts)
+        )
+        scale = (stop - start) * inv(mass)
+
+        def slope(share, u, ends=ends, loads=loads, a=operator, scale=scale):
+            at = {name: (1 - share) * own[:1] + share * own[1:] for name, own in ends.items()}
+            load = [1 - share, share] @ loads - problem.nonlinear.on_dofs(at, u.T)
+            return scale @ (load.T - a @ u)
+
+        piece = solve_ivp(
+            slope, (0, 1), u, "BDF", None, True, vectorized=True, rtol=1e-7, atol=1e-6
+        )
+        shares = (times[(times > start) & (times <= stop)] - start) / (stop - start)
+        u, fields = piece.y[:, -1], fields + [300 + piece.sol(share) for share in shares]
+    means = fields @ mass.sum(axis=1) / mass.sum()
+    return np.column_stack([np.max(fields, axis=1), np.min(fields, axis=1), means])
+
+
 def coverage() -> None:
     """A case is one history. It is covered if every output is, at every time."""
     seed = int(os.environ.get("RBDO_SEED", 1))
     rng, ratios, errors, stated = np.random.default_rng(seed), [], [], []
     for index in range(int(os.environ.get("RBDO_PROBLEMS", 12))):
         trial = _built("generated-in-time", generated(rng, index))
-        truth = replace(trial.truth, tolerance=3e-5)
         for case in range(HISTORIES):
             values, history = unseen(trial.bundle.model.expansion, seed, case)
             answer = answer_before_runaway(trial.bundle, values, history)
-            exact = np.array([step.outputs() for step in truth(values, history, answer.times)])[1:]
+            exact = by_scipy(trial, values, history, answer.times)
             outputs, estimates = (
                 np.column_stack([column[0, 1:] for column in part.values()])
                 for part in (answer.outputs, answer.output_estimates)
