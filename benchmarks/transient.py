@@ -1,9 +1,11 @@
-"""Stepping in time: against pyMOR's parabolic reduced model, as the steps grow, and as C.
+"""Stepping in time: against pyMOR's parabolic reduced model, on long histories, and as C.
 
 All in CPU time. The model is built once and kept in `work`.
 """
 
 import ctypes
+import os
+import time
 import tracemalloc
 
 import numpy as np
@@ -25,6 +27,17 @@ region.a = {{ where = "0.1 < x < 0.4 and 0.1 < y < 0.4", diffusion = "k", source
 region.b = {{ where = "0.6 < x < 0.9 and 0.3 < y < 0.6", source = "q" }}
 boundary.top.dirichlet = 0
 output = {{ a.mean = "a", b.mean = "b" }}
+"""
+DRIVE = float(os.environ.get("RBDO_DRIVE_SECONDS", 1800))
+MODULE = """
+parameters.P = [0, 200]
+time = { end = 1800, step = 1 }
+mesh = { box = [[0, 0], [4e-3, 1e-4]], nodes = [401, 2] }
+equation = { thickness = 1, diffusion = 390, capacity = 3.45e6, initial = 25 }
+region.die = { where = "x < 1.2e-4", diffusion = 130, capacity = 1.63e6 }
+region.ceramic = { where = "5e-4 < x < 9e-4", diffusion = 24, capacity = 3.03e6 }
+boundary = { left.power = "P", right.convection = { coefficient = 2e4, ambient = 25 } }
+output.junction.mean = "left"
 """
 DRIVER = f"""
 #include "stepper.h"
@@ -91,13 +104,17 @@ def versus_pymor() -> None:
     def theirs() -> np.ndarray:
         return reduced.compute(output=True, solution_error_estimate=True, mu=3.0)["output"]
 
-    def ours() -> np.ndarray:
-        return model.predict({"k": 3.0}, history=history).outputs["a"][0]
+    def ours(extremes: bool = False) -> np.ndarray:
+        return model.predict({"k": 3.0}, history=history, extremes=extremes).outputs["a"][0]
 
     at_most("outputs' difference", np.abs(theirs()[0] - ours()).max() / ours().max(), 0.02)
-    slow, fast = least_cpu([theirs, ours], 7)
-    detail = f"| {1e3 * slow:.0f} ms | {1e3 * fast:.2f} ms | {slow / fast:.0f} | 20 |"
-    at_least("1000 steps with outputs and bounds, speed-up", slow / fast, 20, detail)
+    slow, fast, both = least_cpu(
+        [theirs, lambda: [ours() for _ in range(10)], lambda: ours(True)], 7
+    )
+    detail = (
+        f"| {1e3 * slow:.0f} ms | {1e2 * fast:.2f} ms | {1e3 * both:.2f} ms with the extremes |"
+    )
+    at_least("1000 steps with outputs and bounds, speed-up", 10 * slow / fast, 150, detail)
 
 
 def growth() -> None:
@@ -114,6 +131,37 @@ def growth() -> None:
     at_most("ten times the steps, memory", peaks[1] / peaks[0], 12, detail)
 
 
+def drive_cycle() -> None:
+    """A power module under pulses at 10 kHz, whose height and duty follow a drive of 30 minutes."""
+    (WORK / "module.toml").write_text(MODULE)
+    stages.mesh(WORK / "module.toml", WORK / "module")
+    stages.greedy(WORK / "module")
+    model = rbcli.load(stages.export(WORK / "module.h5", WORK / "module").path)
+    starts = np.arange(round(1e4 * DRIVE)) * 1e-4
+    demand = np.sin(starts / 40) ** 2
+    times, power = np.zeros((2, 2 * len(starts)))
+    times[::2], times[1::2], power[::2] = starts, starts + 1e-4 * (0.1 + 0.8 * demand), 200 * demand
+    history = {"time": times, "P": power}
+
+    def run(end: float) -> rbcli.Answer:
+        return model.predict({}, history=history, hold=True, end=end, step=1, extremes=True)
+
+    started = time.process_time()
+    answer = run(DRIVE)
+    seconds, table = time.process_time() - started, times.nbytes + power.nbytes
+    bound, greatest = answer.output_bounds["junction"].max(), answer.extremes["junction"]["max"][0]
+    del answer
+    tracemalloc.start()
+    run(DRIVE / 10)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    print(
+        f"{len(times):,} rows, N = {model.size}: {seconds:.1f} s, and at most {peak / 1e6:.0f} MB, "
+        f"of which {table / 1e6:.0f} MB are a copy of the table. "
+        f"The greatest temperature is {greatest:.4f}, and the bound {bound:.1e}."
+    )
+
+
 def exported() -> None:
     _model()
     stages.export(WORK / "stepper.c", WORK / "transient")
@@ -127,4 +175,4 @@ def exported() -> None:
 
 
 if __name__ == "__main__":
-    main(versus_pymor, growth, exported)
+    main(versus_pymor, growth, drive_cycle, exported)

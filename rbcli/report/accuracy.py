@@ -97,6 +97,8 @@ def in_time(workspace: Workspace, bundle: Bundle) -> Accuracies:
         ErrorSource.MESH: _FINER_MESH,
         ErrorSource.STEP: ("`{command}`, or set it in [time]", shorter),
     }
+    if bundle.model.expansion.require_interval().is_continuous:
+        accuracy.remedies[ErrorSource.STEP] = ("ask for a smaller tol in [greedy]{again}", None)
     if not specs:
         return accuracy
     bounds, stated, changes = (
@@ -122,6 +124,8 @@ def _change_with_step(bundle: Bundle, answer: TransientAnswer) -> Columns:
     number of steps is even, so that one ends where the trial's inputs jump.
     """
     assert answer.times is not None
+    if bundle.model.expansion.require_interval().is_continuous:  # its step only spaces the rows
+        return {name: 0 * own[:, -1:] for name, own in answer.outputs.items()}
     end, count = answer.times[-1], 2 * max(1, round(0.309 * (len(answer.times) - 1)))
     history = answer._history
     values = {n: column for n, column in answer.parameters.items() if n not in history.columns}

@@ -1,4 +1,4 @@
-"""The bounds of docs/time.md and docs/advection.md, against BDF2 on dense matrices."""
+"""The bounds that models of format 2 keep, against BDF2 on dense matrices."""
 
 import numpy as np
 import pytest
@@ -6,7 +6,14 @@ from scipy.linalg import eigh
 from support import mass, norm, stiffness
 from worst_cases import array, assert_attained, dual_norm
 
+from rbcli.parameters.time_interval import TimeInterval
+
 SCHEME = [(0, 0, 0), (1, -1, 0), (1.5, -2, 0.5)]
+
+
+@pytest.fixture(autouse=True)
+def equal_steps(monkeypatch):
+    monkeypatch.setattr(TimeInterval, "is_continuous", False)
 
 
 def rates(u, step):
@@ -50,7 +57,7 @@ class Lumps:
             capacity = [{{ file = {array(capacity)}, coefficient = "k" }}]
             load = [{", ".join(tables)}]
             output.last.vector = {array(unit[-1])}
-            greedy = {{ size = 1, samples = 20 }}
+            greedy = {{ size = 1, samples = 20, duals = false }}
         """
 
     def run(self, simulate, loads, step, k=0.5):
@@ -203,7 +210,7 @@ def test_a_flow_is_bounded_with_the_heat_that_the_boundary_cells_store(simulate)
         equation = { capacity = 3, initial = 0 }
         boundary = { left.dirichlet = 0, right.flux = "q" }
         output = { held.flow = "left", total.integral = "domain" }
-        greedy = { size = 1, samples = 20 }
+        greedy = { size = 1, samples = 20, duals = false }
     """
     model, answer = simulate(text, {"q": 1}, end=0.1)
     conduction, unit_mass = stiffness(model.points, model.cells), mass(model.points, model.cells)
@@ -228,7 +235,7 @@ def test_a_direction_that_the_residual_basis_dropped_is_in_the_bound(simulate):
             {{ file = {array([1, 0])}, coefficient = "1 - q" }},
             {{ file = {array([1, 1e-13])}, coefficient = "q" }},
         ]
-        greedy = {{ size = 1, samples = 20 }}
+        greedy = {{ size = 1, samples = 20, duals = false }}
     """
     _, answer = simulate(text, {"q": 1e13})
     errors = answer.fields()[0, 1:] - 1
@@ -243,7 +250,7 @@ def test_the_rounding_of_a_large_offset_is_in_the_bound(simulate):
         mesh = { box = [[0, 0], [1, 1]], nodes = [2, 2] }
         equation = { capacity = 1, initial = "steady" }
         boundary = { left.dirichlet = 1e12, right.flux = "q" }
-        greedy = { size = 2, samples = 20 }
+        greedy = { size = 2, samples = 20, duals = false }
     """
     model, answer = simulate(text, {"q": 0.7})
     errors = answer.fields()[0, -1] - 1e12 - 0.7 * model.points[:, 0]

@@ -18,16 +18,13 @@ def test_each_estimate_follows_its_own_error():
     assert all(e["mesh"] and e["step"] for e in found["verdict"]["relative_errors"].values())
     rbdo("export model.h5")
     model = rbcli.load("model.h5")
-    fine, rough = (model.predict({"k": 0.8}, history=PULSE, step=s) for s in (2e-5, 0.01))
-    late = rough.times > 0.2  # the richer space hardly resolves the first instants of a jump
-    for name, true in slab(0.8, 4, rough.times, 0.13).items():
-        exact_in_time = fine.outputs[name][0, ::500]
-        for estimates, errors in (
-            (fine.mesh_errors[name][0, ::500], np.abs(exact_in_time - true)),
-            (rough.step_errors[name][0], np.abs(rough.outputs[name][0] - exact_in_time)),
-        ):
-            assert (estimates > 0.7 * errors)[1:].all(), name
-            assert estimates[late].max() < 3 * errors[late].max(), name
+    answer = model.predict({"k": 0.8}, history=PULSE, step=0.01)
+    late = answer.times > 0.2  # the richer space hardly resolves the first instants of a jump
+    for name, true in slab(0.8, 4, answer.times, 0.13).items():
+        estimates, errors = answer.mesh_errors[name][0], np.abs(answer.outputs[name][0] - true)
+        assert (estimates > 0.7 * errors)[1:].all(), name
+        assert estimates[late].max() < 3 * errors[late].max(), name
+        assert answer.step_errors[name].max() < 1e-10
 
     shown = rbdo("predict --set k=1 --set q=2 --out a.csv").stdout
     assert "step's error" in shown and "not measured" not in shown
@@ -42,10 +39,10 @@ def test_each_estimate_follows_its_own_error():
     assert "in time" in rbdo("mesh problem.toml --tol 1e-3", 2).stderr
 
 
-def test_a_long_step_limits_the_outputs_and_a_point_source_does_not_converge():
+def test_a_long_step_limits_nothing_and_a_point_source_does_not_converge():
     spot = '[source.spot]\npoint = [0.5, 0.05]\npower = 1\n[output.top]\nmax = "domain"\n'
-    write(SLAB + spot + "[greedy]\ntol = 1e-8", "step = 0.002", "step = 0.1")
+    write(SLAB + spot, "step = 0.002", "step = 0.1")
     shown = rbdo("run problem.toml")
     assert "train: not needed" in shown.stderr and "Do not rely on top" in shown.stdout
-    assert "the step limits" in shown.stdout and "--step 0.025" in shown.stdout
+    assert "the step limits" not in shown.stdout
     assert "does not converge" in rbdo("predict --set k=1 --set q=2").stdout

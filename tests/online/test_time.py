@@ -1,4 +1,4 @@
-"""Problems in time, against closed forms and a dense stepper of the tests' own."""
+"""Problems in time, against closed forms and a dense integrator of the tests' own."""
 
 import csv
 from pathlib import Path
@@ -6,6 +6,7 @@ from xml.etree import ElementTree
 
 import numpy as np
 import pytest
+from dense_in_time import integrate
 from scipy import io, signal
 from support import (
     assert_certified,
@@ -38,7 +39,7 @@ PULSE = {"time": [0, 0.3, 0.3, 0.5, 0.5, 1], "q": [0, 0, 4, 4, 0, 1], "g": [1, 1
 
 def dense_steps(model, k, times, steady=False):
     """SLAB under PULSE: u at each time, its outputs, and the matrix of the norm."""
-    points, cells, step = model.points, model.cells, times[1]
+    points, cells = model.points, model.cells
     (x, y), right = points.T, points[cells, 0].mean(axis=1) > 0.5
 
     def matrices(k):
@@ -49,45 +50,40 @@ def dense_steps(model, k, times, steady=False):
         return stiffness(points, cells, np.where(right, k, 1)), 2 * parts[0] + parts[1] / k
 
     (a, m), top = matrices(k), edge_load(points, y == 1)
-    q, g = (np.interp(times - 1e-12, PULSE["time"], PULSE[name]) for name in "qg")
-    u, flows = [dense_solve(a, q[0] * top, x == 0, g[0] * y) if steady else x * y], [np.nan]
+    loads, held = np.outer(PULSE["q"], top), np.outer(PULSE["g"], y)
+    start = dense_solve(a, loads[0], x == 0, held[0]) if steady else x * y
     # The load of x y is by the rule of degree 2, which a product of degree 3 only nears.
     rule = (1 + 3 * np.eye(3)) / 6
     values = (rule @ x[cells].T) * (rule @ y[cells].T) * np.where(right, 1 / k, 2) / 384
-    stored = [m @ u[0] if steady else np.bincount(cells.T.ravel(), (rule @ values).ravel())]
-    for n in range(1, len(times)):
-        now, past = (1, stored[0]) if n == 1 else (1.5, 2 * stored[-1] - stored[-2] / 2)
-        matrix, load = a + now * m / step, q[n] * top + past / step
-        u.append(dense_solve(matrix, load, x == 0, g[n] * y))
-        stored.append(m @ u[-1])
-        flows.append((matrix @ u[-1] - load)[x == 0].sum())
-    u = np.array(u)
+    heat = m @ start if steady else np.bincount(cells.T.ravel(), (rule @ values).ravel())
+    u, flows = integrate(a, m, heat, PULSE["time"], loads, times, x == 0, held)
+    u[0], flows[0] = start, np.nan
     outputs = {"mean": u @ mass(points, cells).sum(0), "corner": u[:, x + y == 2][:, 0]}
-    return u, outputs | {"held": np.array(flows), "hottest": u.max(axis=1)}, sum(matrices(1))
+    return u, outputs | {"held": flows, "hottest": u.max(axis=1)}, sum(matrices(1))
 
 
 @pytest.mark.parametrize(
-    ("greedy", "step", "steady"),
+    ("greedy", "times", "steady"),
     [
         ({"size": 5}, None, False),
-        ({"size": 8}, 0.0004, False),
+        ({"size": 20}, np.r_[0, np.geomspace(1e-7, 1, 30)], False),
         ({"size": 6}, None, True),
-        ({"tol": 1e-4}, None, False),
+        ({}, None, False),
     ],
 )
-def test_the_bounds_hold_at_every_time(greedy, step, steady):
+def test_the_bounds_hold_at_every_time(greedy, times, steady):
     text = SLAB.replace('"x * y"', '"steady"') if steady else SLAB
     model = galerkin_model(text, samples=200, **greedy)
-    answer = model.predict({"k": [0.2, 3]}, history=PULSE, step=step)
+    answer = model.predict({"k": [0.2, 3]}, history=PULSE, times=times)
     for row, k in enumerate([0.2, 3]):
         u, outputs, product = dense_steps(model, k, answer.times, steady)
         errors = answer.fields(row) - u
-        error = np.sqrt(answer.times[1] * sum(norm(e, product) ** 2 for e in errors[1:]))
-        assert error <= answer.error_bound[row] <= 100 * error
-        assert "size" in greedy or np.abs(errors).max() < 1e-3 * np.abs(u).max()
+        error = np.sqrt(np.diff(answer.times) @ [norm(e, product) ** 2 for e in errors[1:]])
+        assert error <= answer.error_bound[row]
         for name, exact in outputs.items():
-            missed = np.abs(answer.outputs[name][row] - exact) - answer.output_bounds[name][row]
-            assert np.nanmax(missed) <= 1e-9, name
+            bounds = answer.output_bounds[name][row]
+            assert np.nanmax(np.abs(answer.outputs[name][row] - exact) - bounds) <= 1e-9, name
+            assert greedy or bounds.max() < 1e-3 * np.nanmax(np.abs(exact)), name
 
 
 def test_the_constants_of_the_proof():
@@ -99,17 +95,15 @@ def test_the_constants_of_the_proof():
         assert abs(kernel[1]).max() <= 1 and abs(state[1]).max() <= 1
 
 
-def test_nafems_t3_and_the_schemes_order():
+def test_nafems_t3_with_any_step():
     found = rbdo_json("run nafems-t3")["stages"]
     assert found["train"]["status"] == "not-needed"
     assert_certified(found["eval"]["methods"])
     rbdo("export model.h5")
     model, values = rbcli.load("model.h5"), {"k": 35, "amplitude": 100}
-    answers = [model.predict(values, step=step) for step in (0.8, 0.4, 0.2, 0.1)]
-    ends = np.array([answer.outputs["temperature"][0, -1] for answer in answers])
-    assert_validated("NAFEMS T3", ends[-1])
-    assert np.log2(np.diff(ends)[:-1] / np.diff(ends)[1:]) == pytest.approx(2, abs=0.1)
-    assert 1 < answers[0].step_errors["temperature"][0, -1] / abs(ends[0] - ends[-1]) < 2
+    ends = [model.predict(values, step=step).outputs["temperature"][0, -1] for step in (32, 0.1)]
+    assert_validated("NAFEMS T3", ends[0])
+    assert ends[0] == pytest.approx(ends[1], rel=1e-12)
 
 
 @pytest.mark.parametrize("extra", ["", "mesh.axisymmetric = true", 'map.x = "x * (1 + w * y)"'])
@@ -142,7 +136,7 @@ def test_a_state_space_goes_into_scipy():
     found = signal.lsim(signal.StateSpace(*system), np.column_stack([*inputs.values()]), times)[1]
     answer = model.predict({"k": 2}, history={"time": times} | inputs, step=times[1])
     for column, name in zip(found.T, system.outputs, strict=True):
-        assert column == pytest.approx(answer.outputs[name][0], abs=2e-4)
+        assert column == pytest.approx(answer.outputs[name][0], abs=1e-7)
     curved = galerkin_model(SLAB.replace('flux = "q"', 'flux = "q^2"'), size=2, samples=9)
     with pytest.raises(rbcli.InputError, match="not linear"):
         curved.state_space({"k": 2})
@@ -163,7 +157,7 @@ def test_imported_matrices_cool_exponentially():
     assert_certified(rbdo_json(f"run {name}")["stages"]["eval"]["methods"])
     (answer,) = rbdo_json("predict --set k=2 --set q=1")["results"]
     exact = 1 + 9 * np.exp(-2 / 3 * np.array(answer["times"]))
-    assert answer["outputs"]["sum"] == pytest.approx(exact, abs=1e-4)
+    assert answer["outputs"]["sum"] == pytest.approx(exact, abs=1e-10)
 
 
 def test_a_history_from_a_table_gives_a_table_a_figure_and_a_series():
@@ -180,7 +174,7 @@ def test_a_history_from_a_table_gives_a_table_a_figure_and_a_series():
     shown = [float(time.get("Value")) for time in ElementTree.parse("u.xdmf").iter("Time")]
     assert shown == pytest.approx(answer["times"]) and len(shown) == 51
     assert Path("o.png").stat().st_size > 5000
-    assert "too long" in rbdo(f"{line} --step 0.26").stderr
+    assert "The step is 0.25" in rbdo(f"{line} --step 0.26").stderr
     Path("k.csv").write_text("k\n" + "1\n2\n3\n" * 3)
     many = "predict --params k.csv --history h.csv"
     assert "the first 8 queries" in rbdo(many).stdout
