@@ -208,10 +208,9 @@ class TransferEstimator:
             self._load_errors = np.maximum(errors, self._load_errors[-1])
         span = steps.times[-1] - steps.times[0]
         times = steps.times[0] + span * _STRATA
-        u, liftings = (
-            steps.at(np.searchsorted(steps.times[1:-1], times), times).u,
-            len(query.modal.direct),
-        )
+        index, liftings = np.searchsorted(steps.times[1:-1], times), len(query.modal.direct)
+        is_dense = steps.lengths.max() * 4 * len(_STRATA) < span  # then the pieces' ends will do
+        u = steps.at(index, steps.times[index + 1] if is_dense else times).u
         state = State(replace(query.steady, dirichlet=u[:, :liftings]), u, u[:, liftings:])
         self._size += span * np.mean(estimator.size(state) ** 2)
         self._storage += span * np.add(*estimator.storage(state)).max() ** 2

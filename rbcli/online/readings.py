@@ -69,7 +69,8 @@ def initial_field(bundle: Bundle, rise: Expr, weights: Weights) -> Array:
     """The initial field less the offset, (1, nodes), for the first query of `weights`."""
     values, fields = weights[:1].values, []
     for piece in _pieces(bundle, rise):
-        points = move(piece.points, bundle.model.expansion.mapping, values, 1)[0]
+        points, mapping = piece.points, bundle.model.expansion.mapping
+        points = move(points, mapping, values, 1)[0] if mapping else points
         places = dict(zip(COORDINATES, points.T, strict=False))
         fields.append(_at_nodes(piece, evaluate(piece.rise, values | places)))
     return np.sum(fields, axis=0)[None]

@@ -4,17 +4,19 @@ A sample is one load at one rate rho, and its error is measured at the contour's
 is only ever solved at real rates: a new vector is (A + rho M)^-1 times the residual at s.
 """
 
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
-from rbcli.arrays import AnyArray, Array
+from rbcli.arrays import AnyArray, Array, Indices
 from rbcli.bounds import transfer
 from rbcli.bounds.estimator import TimeBounds
 from rbcli.bounds.parabolic import certificate_of
 from rbcli.bounds.state import State
 from rbcli.digits import upward
+from rbcli.errors import SolverError
 from rbcli.online import readings
 from rbcli.online.exact_scheme import ExactQuery, is_exact
 from rbcli.online.reduced import ReducedModel
@@ -32,12 +34,14 @@ from rbcli.reduction.loop import Decay, Stop
 from rbcli.system.expansion import Expansion, Role, Weights
 from rbcli.system.reduced import ReducedBlocks, norms, outer
 from rbcli.system.steppers.exact import data_of
+from rbcli.system.system import Inverse
 
 _ROUNDS = 4  # the most vectors that one sample adds, all with one factorisation
 ANY_HISTORY = 100  # times the tolerance, the share of its largest change that bounds an output
 _TIGHTENINGS = 3  # how often the greedy may go on for the sake of that share
 _SAMPLES = 24  # of the parameters, at which that share is checked
 _FIELD_SHARE = 30  # times the tolerance, the field's relative bound at any rate
+_AIM = 0.7  # the share of the tolerance that the known samples aim at
 _TRAINING = 1000  # samples, unless the user asks for another number
 _SEARCH_WORK = 1e9  # samples times N^3, which the search for worse samples may take
 _DATA = 48  # samples of the inputs and the time, which show how large each load can be
@@ -157,19 +161,56 @@ class RateIndicator:
 
 
 class RateCandidates(TrunkCandidates):
-    """Candidates whose new vectors correct the solution at the contour's point s."""
+    """Candidates whose new vectors correct the solution at the contour's point s.
+
+    A sweep of all samples is costly, so they aim below the tolerance. One sweep then usually finds
+    them all within the tolerance itself.
+    """
+
+    _swept = 0, 0  # the trunk's size, and how many samples have been measured at that size
+
+    @property
+    def is_swept(self) -> bool:
+        return self._swept[0] == self.size and self._swept[1] >= len(self.training)
+
+    def _sweep(self, rows: Indices) -> None:
+        super()._sweep(rows)
+        self._swept = self.size, len(rows) + self._swept[1] * (self._swept[0] == self.size)
+
+    def confirm(self) -> bool:
+        if not self.search:
+            return True
+        self.search.count = min(self.search.count, max(300, int(_SEARCH_WORK / self.size**3)))
+        if (missed := self.search(self._weigh, self.tolerance / _AIM)) is None:
+            return True
+        self.add(missed)
+        self.aim = self.tolerance
+        return False
 
     def start_afresh(self) -> None:
         """Measure every sample again, after the indicator has changed."""
         self.indicator, self.spent[:], self.failures = self.make_indicator(), False, 0
         self._sweep(np.arange(len(self.training)))
 
+    def _inverse(self, weights: Weights) -> Inverse:
+        """Factorise at the sample's rate, or at a lower one if rounding prevents that.
+
+        It can where a region has no capacity. Any rate gives a valid vector.
+        """
+        lifted = self.reducer.lifted
+        in_mass, theta = lifted.system.expansion.in_mass, weights.operator
+        for _ in range(4):
+            with suppress(SolverError):
+                return lifted.sparse.inverse(theta)
+            theta = np.where(in_mass, theta / 100, theta)
+        return lifted.sparse.inverse(theta)
+
     def _add(self, sample: int, guess: Array | None) -> bool:
         reducer, lifted, weights = self.reducer, self.reducer.lifted, self.training[[sample]]
         expansion, first_size, first = lifted.system.expansion, self.size, None
         s = _point(expansion, weights)
         theta = _operator(expansion, weights, s)
-        solve = lifted.sparse.inverse(weights.operator)
+        solve = self._inverse(weights)
         lifting = weights.dirichlet @ lifted.liftings
         for _ in range(min(_ROUNDS, self.limit - self.size)):
             u = _ShiftedSolver(reducer.system, expansion)(weights, s)
@@ -205,17 +246,17 @@ class RateTrunkBuilder(TrunkBuilder):
             return RateIndicator(builder.surrogate(False).model, strictness[-1], settings.absolute)
 
         def confirm() -> bool:
+            if not candidates.is_swept:
+                return False
             if not settings.absolute and len(strictness) <= _TIGHTENINGS:
                 worst = worst_history(builder.surrogate(True).model)
                 if worst > 0.6 * allowed:
                     strictness.append(strictness[-1] * min(100, worst / (0.3 * allowed)))
                     candidates.start_afresh()
                     return False
-            if search:
-                search.count = min(search.count, max(300, int(_SEARCH_WORK / candidates.size**3)))
             return candidates.confirm()
 
-        candidates = RateCandidates(builder.primal, indicator, training, goal, limit, search)
+        candidates = RateCandidates(builder.primal, indicator, training, _AIM * goal, limit, search)
         with self.reporter.task("greedy", 1) as advance:
             decay = loop.greedy(candidates, goal, limit, advance, confirm)
         if len(strictness) > 1:  # the tolerance itself was met before
@@ -226,9 +267,8 @@ class RateTrunkBuilder(TrunkBuilder):
                     f"For the worst history, an output's bound may reach {upward(worst)} of the "
                     f"largest change that the inputs can cause, and not {allowed:g}."
                 )
-            decay.stop_reason = (
-                Stop.TOLERANCE if candidates.errors.max() <= goal else decay.stop_reason
-            )
+        if candidates.errors.max() <= goal:
+            decay.stop_reason = Stop.TOLERANCE
         decay.errors[-1], self.truth_solves = candidates.errors.max(), candidates.truth_solves
         return decay
 
