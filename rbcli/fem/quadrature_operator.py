@@ -73,6 +73,6 @@ class QuadratureOperator:
 
     def astype(self, precision: type) -> Self:
         """Return the operator with its numbers in another precision."""
-        sampler, weights = self.sampler.astype(precision), self.weights.astype(precision)
+        sampler = self.sampler.astype(precision)
         sampler.eliminate_zeros()
-        return replace(self, sampler=sampler, weights=weights)
+        return replace(self, sampler=sampler, weights=self.weights.astype(precision))

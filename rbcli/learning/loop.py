@@ -38,7 +38,7 @@ class Checkpoint:
 
 def _tensors(arrays: list[Array], dtype: torch.dtype, device: torch.device) -> list[Tensor]:
     return [
-        torch.as_tensor(np.require(a, requirements="CW"), dtype=dtype, device=device)
+        torch.as_tensor(np.require(a, requirements=["C", "W"]), dtype=dtype, device=device)
         for a in arrays
     ]
 

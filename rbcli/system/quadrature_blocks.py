@@ -67,11 +67,14 @@ class QuadratureBlocks(ReducedBlocks):
 
     def in_single_precision(self) -> "QuadratureBlocks":
         """Return a copy that applies single-precision weights about twice as fast."""
-        terms = [
-            replace(term, quadrature=term.quadrature.astype(np.float32)) for term in self.terms
-        ]
-        operator, basis = self.operator.astype(np.float32), self.basis.astype(np.float32)
-        return replace(self, operator=operator, terms=terms, basis=basis)
+        single: type = np.float32
+        terms = [replace(term, quadrature=term.quadrature.astype(single)) for term in self.terms]
+        return replace(
+            self,
+            operator=self.operator.astype(single),
+            terms=terms,
+            basis=self.basis.astype(single),
+        )
 
 
 def assembled_blocks(

@@ -98,7 +98,7 @@ def _merged(points: Array, weights: Array, size: float) -> tuple[Array, Array]:
     counts = np.ceil(extent / size).clip(1, 1e6).astype(int)
     boxes = np.minimum(((points - low) / extent * counts).astype(int), counts - 1)
     owners = np.unique(np.ravel_multi_index(tuple(boxes.T), counts), return_inverse=True)[1]
-    totals = np.bincount(owners, weights)
+    totals = np.bincount(owners, weights).astype(float)
     means = [np.bincount(owners, weights * axis) / totals for axis in points.T]
     return np.column_stack(means), totals
 
