@@ -177,7 +177,7 @@ def _open(
     model = open_model(bundle, store, None, "galerkin", reporter)
     maps, paths = model._expansion.power_maps, power_paths(powers)
     files = read_power_files(maps, paths, TableOptions(), False, reporter.notice)
-    return model.with_powers({name: file.watts for name, file in files.items()})
+    return model.with_powers({name: file.watts for name, file in files.items()}) if files else model
 
 
 def _pairs(flag: str, texts: list[str]) -> dict[str, str]:

@@ -15,13 +15,17 @@ from rbcli.store.codec import Lazy
 
 @dataclass
 class Geometry:
-    """The mesh without its groups. Quadratic `cells` have their mid-nodes too."""
+    """The mesh without its groups. Quadratic `cells` have their mid-nodes too.
+
+    `regions` gives each cell the number of its [region] table, from 1, or 0 if it is in none.
+    """
 
     points: Array
     cells: Indices
     file_nodes: Indices | None
     file_node_count: int | None
     solid: StressRecovery | None = None
+    regions: Indices | None = None
 
 
 @dataclass

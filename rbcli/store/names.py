@@ -84,7 +84,7 @@ RECORDS = {
     "Coarse": "linear modes dimension",
     "Sampled": "role blocks entries stencil=quadrature reference has_placeholder",
     "MeshTerm": "law=nonlinearity values gradients weights",
-    "Geometry": "points cells file_nodes file_node_count solid",
+    "Geometry": "points cells file_nodes file_node_count solid regions",
     "StressRecovery": "materials owner is_thin element",
     "Family": "variables definitions errors data projection",
     "Datum": "key simplices formula shift weight shares element kind mixture",

@@ -2,6 +2,8 @@
 
 from dataclasses import replace
 
+import numpy as np
+
 from rbcli.arrays import Array
 from rbcli.bounds.full_order import FullSystem
 from rbcli.errors import ArtifactError, InputError
@@ -81,7 +83,10 @@ def system_bundle_of(workspace: Workspace, model: str) -> Bundle:
             return None
         layout = workspace.problem.physics(workspace.problem, mesh, setup.selections())
         grid, numbering = layout.space.grid, (mesh.file_nodes, mesh.file_node_count)
-        return Geometry(grid.points, grid.cells, *numbering, layout.recovery)
+        regions, selections = np.zeros(len(grid.cells), np.int32), setup.selections()
+        for number, cells in enumerate(selections.regions if selections else (), 1):
+            regions[cells] = number
+        return Geometry(grid.points, grid.cells, *numbering, layout.recovery, regions)
 
     return Bundle(
         trunk.model,
