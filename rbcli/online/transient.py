@@ -78,6 +78,11 @@ class TransientAnswer(Answer):
     def _history(self) -> History:
         return self._run.history
 
+    def rows_beside(self, time: float) -> slice:
+        """Return the row at a time, or else the rows before and after it."""
+        before = int(np.searchsorted(self._run.times, time, "right")) - 1
+        return slice(max(0, before), int(np.searchsorted(self._run.times, time)) + 1)
+
     def series(self, row: int) -> Iterator[Array]:
         """Yield one query's u (times, nodes), a few times at once, by integrating it again."""
         bundle, rise = self._bundle, self._bundle.model.expansion.initial_rise

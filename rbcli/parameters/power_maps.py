@@ -153,6 +153,11 @@ def watts_from_unit(maps: Sequence[PowerMap], unit: Array) -> Array:
     return near + (far - near) * unit
 
 
+def usual_powers(maps: Sequence[PowerMap]) -> Columns:
+    """Watts to show where the user has given none: a quarter of the range, in every tile."""
+    return {each.name: watts_from_unit([each], np.array(0.25)).reshape(each.shape) for each in maps}
+
+
 def draw_powers(maps: Sequence[PowerMap], count: int, rng: np.random.Generator) -> Columns:
     """Draw random maps, under the name POWERS. Without power maps, the result is empty.
 

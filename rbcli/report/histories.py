@@ -2,6 +2,7 @@
 
 from itertools import product
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -29,8 +30,7 @@ def over_time(answer: TransientAnswer) -> ReportTable:
             (label, answer.times[last], answer.outputs[name][row, last]),
             ("greatest", own["time_of_max"], own["max"]),
         ):
-            before = np.searchsorted(answer.times, time, "right") - 1
-            beside = slice(max(0, before), np.searchsorted(answer.times, time) + 1)
+            beside = answer.rows_beside(time)
             stated = answer.output_estimates or answer.output_bounds
             bound, step = (e[name][row, beside].max() for e in (stated, answer.step_errors))
             error = mesh[name][row, beside].max() if mesh else None
@@ -58,19 +58,23 @@ def over_time(answer: TransientAnswer) -> ReportTable:
 
 
 def save_figure(answer: Answer, path: Path) -> Path:
+    return write_figure(maps_figure(answer) if answer.hottest else curves_figure(answer), path)
+
+
+def curves_figure(answer: Answer) -> Any:
+    """Draw each output over time with its bound, and each input that has a history."""
     from matplotlib.figure import Figure
 
     from rbcli.report.surfaces import label
 
-    if answer.hottest:
-        return write_figure(maps_figure(answer), path)
     assert isinstance(answer, TransientAnswer) and answer.times is not None
     inputs = answer._history.at(answer.times)
     count = len(answer.outputs) + len(inputs)
     figure = Figure((7, 0.6 + 1.7 * count), layout="constrained")
     grid = figure.subplots(max(1, count), sharex=True, squeeze=False)[:, 0]
     for axes, name in zip(grid, [*answer.outputs, *inputs], strict=False):
-        axes.set(ylabel=label(name))
+        unit = answer._bundle.units.get(name)
+        axes.set(ylabel=label(f"{name} ({unit})" if unit else name))
         axes.grid(alpha=0.3)
         if name in inputs:
             axes.plot(answer.times, inputs[name], "0.4", lw=1)
@@ -82,4 +86,4 @@ def save_figure(answer: Answer, path: Path) -> Path:
     grid[-1].set(xlabel="time", xscale="log" if spans_decades else "linear")
     if len(answer) > 1 and answer.outputs:
         grid[0].legend(fontsize=7)
-    return write_figure(figure, path)
+    return figure
