@@ -1,13 +1,13 @@
 """The error bound of any continuous solution in time, against the finite element problem.
 
 The error e solves M de/dt + A(t) e + N(u + e) - N(u) = r. If N is monotone and A + s M >= alpha X,
-then testing with e gives (Grepl and Patera, 2005; Grepl, Maday, Nguyen and Patera, 2007)
+then testing with e gives
 
     d|e|_M^2 / dt + alpha |e|^2 <= |r|'^2 / alpha + 2 s |e|_M^2.
 
 Gronwall's lemma then bounds |e|_M at each time, and the integral of |e|^2. The operator may change
 in time in any way. With SUPG, whose mass matrix is unsymmetric, the test function is
-e + sigma de/dt (Burman, 2010). That puts a larger energy in the place of |e|_M^2, and a factor
+e + sigma de/dt. That puts a larger energy in the place of |e|_M^2, and a factor
 before |r|'^2. docs/bounds.md has both proofs.
 
 Where a source grows with u, the reduced Jacobian gives the rate at which errors grow. The result is

@@ -13,32 +13,49 @@ from rbcli.arrays import Array, Indices, Sparse
 from rbcli.bounds.coercivity import AnchoredGroup, Coercivity
 from rbcli.bounds.mass_norms import MassNorms
 from rbcli.expressions.tree import ZERO
-from rbcli.parameters.time_interval import RATE
 from rbcli.parameters.variables import reference_of
 from rbcli.solvers.solver import Solver, is_positive_definite
 from rbcli.solvers.sums import combine, symmetric_part
-from rbcli.system.expansion import Role
-from rbcli.truth.system import LiftedSystem
+from rbcli.truth.system import AffineSystem, LiftedSystem
+
+
+class ReferenceMass:
+    """The capacity's `matrix` M at the reference: the `blocks` of the operator times `weights`.
+
+    `scales` holds s with |v / s|^2 <= |v|_M^2 for each v that is zero on the Dirichlet boundary.
+    It is 0 at the fixed degrees of freedom, and at those that `is_massless` marks with 1.
+    """
+
+    def __init__(self, system: AffineSystem) -> None:
+        expansion, free = system.expansion, system.space.free
+        self.weights = expansion.mass_weights(reference_of(expansion.parameters)).operator[0]
+        self.blocks = np.setdiff1d(np.flatnonzero(expansion.in_mass), system.structure.stabilising)
+        self.matrix = combine([system.operator[q] for q in self.blocks], self.weights[self.blocks])
+        diagonal = self.matrix.diagonal()
+        self.scales, self.is_massless = np.zeros((2, len(diagonal)))
+        self.is_massless[free] = diagonal[free] <= 0
+        if len(stores := free[diagonal[free] > 0]):
+            solver = Solver(diags(diagonal[stores], format="csr"), "scipy")
+            inner = symmetric_part(self.matrix[stores][:, stores])
+            least = max(solver.extreme_eigenvalues(inner, 1e-3)[0], 1e-14)
+            self.scales[stores] = (0.9 * least * diagonal[stores]) ** -0.5
+
+    def rate(self, matrix: Sparse) -> float:
+        """Return an upper limit of a matrix's norm beside M, from its row and column sums."""
+        sizes, scales = abs(matrix), self.scales
+        return float(np.sqrt((scales * (sizes @ scales)).max() * (scales * (scales @ sizes)).max()))
+
+    def at_nodes(self, dofs: Indices) -> float:
+        """Return the largest value at these dofs of a function whose norm in M is 1."""
+        return np.inf if self.is_massless[dofs].any() else float(self.scales[dofs].max(initial=0))
 
 
 def build_mass_norms(lifted: LiftedSystem, coercivity: Coercivity) -> MassNorms:
     system, space, structure = lifted.system, lifted.space, lifted.system.structure
-    reference = reference_of(system.expansion.parameters)
-    weights = system.expansion.mass_weights(reference).operator[0]
-    terms = [term for term in system.expansion.terms if term.role is Role.OPERATOR]
-    is_mass = np.repeat([term.has_rate for term in terms], [term.size for term in terms])
-    own = np.setdiff1d(np.flatnonzero(is_mass), structure.stabilising)
-    mass = combine([system.operator[q] for q in own], weights[own])
+    reference, is_mass = ReferenceMass(system), system.expansion.in_mass
+    weights, own, mass = reference.weights, reference.blocks, reference.matrix
+    rate, at_nodes, is_massless = reference.rate, reference.at_nodes, reference.is_massless
     is_symmetric = abs(mass - mass.T).max() <= 1e-10 * mass.diagonal().max()
-    scales, is_massless = _nodal_scales(mass, space.free)
-
-    def rate(matrix: Sparse) -> float:
-        """An upper limit of a matrix's norm beside M, by its sums over rows and columns."""
-        sizes = abs(matrix)
-        return float(np.sqrt((scales * (sizes @ scales)).max() * (scales * (scales @ sizes)).max()))
-
-    def at_nodes(dofs: Indices) -> float:
-        return np.inf if is_massless[dofs].any() else float(scales[dofs].max(initial=0))
 
     def beside_energy(matrix: Sparse) -> float:
         return float(np.abs(lifted.solver.extreme_eigenvalues(matrix, 1e-2)).max())
@@ -49,14 +66,19 @@ def build_mass_norms(lifted: LiftedSystem, coercivity: Coercivity) -> MassNorms:
     rows, extrema, nodes = abs(system.functionals), system.extrema, system.nonlinear.nodes
     inside = combine([lifted.blocks[q] for q in own], weights[own])
     return MassNorms(
-        _capacity(coercivity, {q: lifted.blocks[q] for q in own}, weights, reference[RATE][0]),
+        _capacity(
+            coercivity,
+            {q: lifted.blocks[q] for q in own},
+            weights,
+            1 / system.expansion.require_interval().end,
+        ),
         1 / beside_energy(symmetric_part(inside)),
         rate(space.inner_product),
         np.array([rate(block) for block in system.operator]),
         np.array([rate(matrix) for matrix in system.reference_norms]),
         np.array([rate(term.gram) for term in system.nonlinear.terms]),
         upwind_norms,
-        np.where(rows @ is_massless > 0, np.inf, np.sqrt(rows.power(2) @ scales**2)),
+        np.where(rows @ is_massless > 0, np.inf, np.sqrt(rows.power(2) @ reference.scales**2)),
         np.array([at_nodes(extrema[o.name].output.dofs) if o.peak else 0 for o in system.outputs]),
         at_nodes(nodes.dofs) * nodes.overshoot if system.nonlinear else 0.0,
         float(np.sqrt(mass.sum())),
@@ -66,21 +88,6 @@ def build_mass_norms(lifted: LiftedSystem, coercivity: Coercivity) -> MassNorms:
         # A coercivity bound that counts on SUPG's blocks leaves nothing for the term in du/dt.
         bool(is_symmetric and (not has_upwind_time or coercivity.margin >= structure.loss)),
     )
-
-
-def _nodal_scales(mass: Sparse, free: Indices) -> tuple[Array, Array]:
-    """Return s with |v / s|^2 <= |v|_M^2, and 1 at each free degree of freedom without capacity.
-
-    s is 0 there, and where a degree of freedom is fixed.
-    """
-    diagonal, (scales, is_massless) = mass.diagonal(), np.zeros((2, mass.shape[0]))
-    is_massless[free] = diagonal[free] <= 0
-    stores = free[diagonal[free] > 0]
-    if len(stores):
-        solver = Solver(diags(diagonal[stores], format="csr"), "scipy")
-        least = solver.extreme_eigenvalues(mass[stores][:, stores], 1e-3)[0]
-        scales[stores] = (0.9 * max(least, 1e-30) * diagonal[stores]) ** -0.5
-    return scales, is_massless
 
 
 def _capacity(

@@ -4,17 +4,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from rbcli.arrays import Sparse
 from rbcli.bounds.transfer import BEYOND, SHIFT
 from rbcli.expressions.tree import ZERO
 from rbcli.parameters.time_interval import RATE
 from rbcli.parameters.variables import Columns, reference_of
-from rbcli.solvers.sums import combine, symmetric_part
+from rbcli.reduction.mass_norms import ReferenceMass
 from rbcli.system.expansion import Expansion, Role, Term
 from rbcli.truth.system import AffineSystem
 
 _MOST_FUNCTIONALS = 3  # an output with more gets no dual, as each would add to the trunk
-_DENSE = 200  # unknowns, up to which eigenvalues come from a dense matrix
 
 
 def for_continuous_time(system: AffineSystem, duals: bool) -> AffineSystem:
@@ -31,46 +29,11 @@ def for_continuous_time(system: AffineSystem, duals: bool) -> AffineSystem:
     terms = [*before, *(Term(Role.LOAD, ZERO) for _ in rows), *expansion.terms[len(before) :]]
     place = sum(term.size for term in before if term.role is Role.LOAD)
     loads = np.insert(system.loads, place, system.functionals[rows].toarray(), axis=0)
-    interval = replace(
-        expansion.require_interval(), block_rates=_block_rates(system), output_loads=rows
-    )
+    rates = [*map(ReferenceMass(system).rate, system.operator)]
+    interval = replace(expansion.require_interval(), block_rates=rates, output_loads=rows)
     return replace(
         system, loads=loads, expansion=replace(expansion, terms=terms, interval=interval)
     )
-
-
-def _block_rates(system: AffineSystem) -> list[float]:
-    """Limit |v A_q v| / v M v at the reference, for all v on the unknowns that have a capacity.
-
-    Both matrices are scaled by M's diagonal. Gershgorin's theorem then limits A_q from above, and
-    the scaled M is so well conditioned that a few Lanczos steps find its least eigenvalue.
-    """
-    expansion, blocks = system.expansion, [system.space.interior(b) for b in system.operator]
-    weights = expansion.mass_weights(reference_of(expansion.parameters)).operator[0]
-    mass = symmetric_part(combine(blocks, weights))
-    diagonal = mass.diagonal()
-    kept = np.flatnonzero(diagonal > 0)
-    if not len(kept):
-        return [0.0] * len(blocks)
-    scale = diagonal[kept] ** -0.5
-    least = _least_eigenvalue(mass[kept][:, kept].multiply(scale).multiply(scale[:, None]).tocsr())
-    sums = [scale * (abs(symmetric_part(block))[kept][:, kept] @ scale) for block in blocks]
-    return [float(own.max() / least) for own in sums]
-
-
-def _least_eigenvalue(matrix: Sparse) -> float:
-    from scipy.sparse.linalg import ArpackNoConvergence, eigsh
-
-    if matrix.shape[0] <= _DENSE:
-        return max(1e-14, np.linalg.eigvalsh(matrix.toarray())[0])
-    start = np.random.default_rng(0).standard_normal(matrix.shape[0])
-    try:
-        (least,) = eigsh(
-            matrix, 1, which="SA", v0=start, tol=0.02, maxiter=100, return_eigenvectors=False
-        )
-    except ArpackNoConvergence:
-        least = 0
-    return max(1e-14, 0.9 * least)
 
 
 def with_sampled_rates(expansion: Expansion, values: Columns, count: int) -> Columns:

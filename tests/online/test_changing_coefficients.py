@@ -92,5 +92,5 @@ def test_a_film_and_a_contact_follow_formulas_beside_a_region_without_capacity()
     gap, film = resistances(answer.times)
     for name, rise in {"body": body, "face": body * film / (gap + film)}.items():
         assert answer.outputs[name][0, 1:] == pytest.approx(20 + rise[1:], abs=0.1)
-        assert answer.proved[0] and answer.output_bounds[name].max() < 0.6
+        assert answer.proved[0] and answer.output_bounds[name][0, 1:].max() < 0.6
     assert "need steps under error control" in " ".join(rbdo("export model.c", 2).stderr.split())

@@ -1,8 +1,8 @@
 """SUPG in time, which tests the whole residual along the flow, and so du/dt too.
 
 The test function is v + sigma velocity . grad v. The upwind time sigma is one number for the whole
-mesh, because only then does the scheme have the energy inequality of bounds/energy.py (Burman,
-2010). It is the mean of the times that suit the cells of a region. Where regions differ, it is the
+mesh, because only then does the scheme have the energy inequality of bounds/energy.py.
+It is the mean of the times that suit the cells of a region. Where regions differ, it is the
 least of their means, and a much slower region gets the rest of its tau without du/dt.
 """
 

@@ -5,7 +5,7 @@ and each of its five implicit stages is one steady solve. Between the ends of a 
 follow the cubic that has their values and rates at both ends.
 
 The size of a step is controlled by the defect, which is the residual that this cubic leaves in the
-equation (Enright, 1989). The error bound of bounds/energy.py integrates the same residual.
+equation. The error bound of bounds/energy.py integrates the same residual.
 """
 
 from collections.abc import Callable, Iterator, Sequence
