@@ -36,7 +36,8 @@ from rbcli.system.stability import cold_level, warm_up
 from rbcli.system.system import Inverse, System
 from rbcli.truth.system import LiftedSystem
 
-_ROUNDS, _ADDED, _MOST_POINTS = 6, 40, 400
+_ROUNDS, _ADDED, _MOST_POINTS = 6, 40, 800
+_EIM_NUMBERS = 2e7  # in the fields of further samples
 _SEARCH_WORK = 1.5e8  # queries times the multiplications of one Jacobian
 _ON_THE_WAY = 60  # samples whose warm-up is interpolated too
 _TRUNK_SHARE, _EIM_SHARE = 0.6, 0.01  # of the tolerance; EIM's estimate is several times its error
@@ -88,6 +89,7 @@ class HyperReducedTrunkBuilder(TrunkBuilder):
         aim = _TRUNK_SHARE * self.tolerance
         candidates = self._candidates(training, aim)
         decay = Decay(np.zeros(0, int), np.zeros(0), Stop.TOLERANCE)
+        further: list[Weights] = []  # samples for EIM alone
         for round_ in range(_ROUNDS):
             latest = self._greedy(candidates, aim)
             earlier = decay.sizes < latest.sizes[0]
@@ -96,7 +98,12 @@ class HyperReducedTrunkBuilder(TrunkBuilder):
                 for name in ("sizes", "errors")
             )
             decay = Decay(sizes, errors, latest.stop_reason)
-            finished = self._interpolated(candidates.training, candidates.errors.max())
+            samples = Weights.joined([candidates.training, *further])
+            finished = self._interpolated(samples, candidates.errors.max())
+            if search and not further and (count := self._lacking(finished, len(samples))):
+                further = [search.draw(count).weights(search.expansion)]
+                samples = Weights.joined([samples, *further])
+                finished = self._interpolated(samples, candidates.errors.max())
             surrogate = finished.surrogate(False)
             indicator = self._range.indicator(surrogate)
             worst = indicator(candidates.training).error.max()
@@ -111,7 +118,8 @@ class HyperReducedTrunkBuilder(TrunkBuilder):
                 worst = worst if missed is None else np.inf
             if missed is None:
                 break
-            self._known.clear()  # a smaller trunk may have led them to another steady state
+            if self.nonlinear.may_run_away:
+                self._known.clear()  # a smaller trunk may have led them to another steady state
             if round_ + 1 < _ROUNDS:
                 candidates.add(
                     missed[np.unique(np.geomspace(1, len(missed), _ADDED).astype(int) - 1)]
@@ -125,6 +133,17 @@ class HyperReducedTrunkBuilder(TrunkBuilder):
             decay.stop_reason = Stop.TOLERANCE
         self.builder, self.truth_solves = finished, candidates.truth_solves
         return decay
+
+    def _lacking(self, finished: ModelBuilder, samples: int) -> int:
+        """Return how many more samples EIM needs, if it took a point for most of those it had.
+
+        That happens with the kinks of a table, which lie in other cells for each sample.
+        """
+        assert finished.nonlinear
+        if max(len(term.weights) for term in finished.nonlinear.terms) < 0.6 * samples:
+            return 0
+        points = max(len(term.weights) for term in self.nonlinear.terms)
+        return min(4 * samples, int(_EIM_NUMBERS / points))
 
     def _affordable(self, surrogate: Surrogate) -> int:
         """Return how many queries the search may try. A warm-up makes each several times dearer."""
