@@ -4,7 +4,7 @@ import numpy as np
 
 from rbcli.arrays import Array
 from rbcli.convergence.study import spread_samples
-from rbcli.evaluation.sizes import output_sizes
+from rbcli.evaluation.sizes import output_sizes, with_floor_for_extremes
 from rbcli.expressions.evaluate import compiled
 from rbcli.online.bundle import Bundle
 from rbcli.online.transient import TransientAnswer, answer_before_runaway
@@ -53,7 +53,7 @@ class Trials:
         if specs:
             outputs = self._stacked([answer.outputs for answer in self.answers])
             sizes = output_sizes(specs, np.vstack([*outputs]), np.repeat(offsets, outputs.shape[1]))
-            self._sizes = sizes.reshape(outputs.shape).max(axis=1)
+            self._sizes = with_floor_for_extremes(specs, sizes.reshape(outputs.shape).max(axis=1))
 
     def relative(self, errors: list[Columns]) -> Array:
         """Each answer's largest error over the output's largest size, as (samples, outputs)."""

@@ -94,11 +94,12 @@ def in_time(workspace: Workspace, bundle: Bundle) -> Accuracies:
     accuracy = Accuracies(Accuracy(bound, bound, proved))
     shorter = f"rbdo predict --step {bundle.model.expansion.require_interval().step / 4:g}"
     accuracy.remedies = {
-        ErrorSource.MESH: _FINER_MESH,
         ErrorSource.STEP: ("`{command}`, or set it in [time]", shorter),
     }
     if bundle.model.expansion.require_interval().is_continuous:
         accuracy.remedies[ErrorSource.STEP] = ("ask for a smaller tol in [greedy]{again}", None)
+    if bundle.model.expansion.power_maps or not bundle.model.symmetric:
+        accuracy.remedies[ErrorSource.MESH] = _FINER_MESH
     if not specs:
         return accuracy
     bounds, stated, changes = (

@@ -36,7 +36,6 @@ def test_each_estimate_follows_its_own_error():
 
     rbdo("greedy --tol 1e-3")  # the richer trunk goes with the store's own
     assert "not measured" in rbdo("predict --set k=1 --set q=2").stdout
-    assert "in time" in rbdo("mesh problem.toml --tol 1e-3", 2).stderr
 
 
 def test_a_long_step_limits_nothing_and_a_point_source_does_not_converge():
