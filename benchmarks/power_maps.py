@@ -64,7 +64,7 @@ IN_TIME = {
     "equation": "capacity = 2.422e6\ninitial = 318.15",
     "die": "capacity = 1.6303e6",
     "paste": "capacity = 4e6",
-    "more": "[time]\nend = 1\nstep = 0.01",
+    "more": "[time]\nend = 1\nstep = 0.01\n[greedy]\ntol = 1e-3",
 }
 
 
@@ -130,9 +130,9 @@ def _trace() -> np.ndarray:
 
 
 def ev6() -> None:
-    """The reference has quadratic elements, and its own error is estimated by `converge`."""
+    """The reference has quadratic elements on smaller cells."""
     watts, rises = _trace().mean(axis=0), []
-    for order, flags in ((1, ()), (2, ()), (2, ("--size", 0.0005 * 4))):
+    for order, flags in ((1, ()), (2, ()), (2, ("--size", 0.002))):
         model, _ = _build(f"ev6-{len(rises)}", PACKAGE.format(order=order, **STEADY), *flags)
         means = model.predict({}, powers={"die": watts}).tile_means["die"][0]
         rises.append(means.max() - 318.15)

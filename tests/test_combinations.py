@@ -30,10 +30,15 @@ WORKS = {
 }
 AT = {"k": 1.7, "q": 1.3, "s": 1.15, "c": 0.8, "g_1": 0.6}
 BUMP = "exp(-c * x^2)"
+POWER_MAP = {"power_map": {"die": {"on": "top", "tiles": [3, 1], "range": [0, 9]}}}
 TIME = {"end": 1, "step": 0.25}
 NO_MESH = "[[operator]] takes the place of a mesh and an equation"
 FIELD = {"random_field": {"g": {"covariance": "matern32", "length": 1, "std": 0.1, "modes": 1}}}
 CAUSES = {
+    ("elasticity", "power map"): "power_map: it cannot go with elasticity",
+    ("data modes", "power map"): "a power map cannot be used with [data]",
+    ("nonlinear", "power map"): "a power map needs a linear problem",
+    ("imported", "power map"): f"power_map: {NO_MESH}",
     ("map", "random field"): "cannot go with a mesh that a [map] moves",
     ("imported", "random field"): "cannot go with an imported system",
     ("advection", "elasticity"): "region.lower.velocity: unknown key",
@@ -119,6 +124,7 @@ def heat(has):
         loads += [f"{varying(has)} * {t} * {u}"] if varying(has) else []
         problem["region"][name]["source"] = " + ".join(loads)
     flux = f"{t} * (q + 2 * {b} * k * {top})"
+    flux += " - 1" if "power map" in has else ""  # which the tiles make up for
     problem["boundary"] = {"bottom": {"dirichlet": 0}, "top": {"flux": flux}}
     problem["output"] = {"end": {"mean": "top"}, "total": {"integral": "domain"}}
     slope, step = AT["q"] / AT["k"], ("contact" in has) * (AT["q"] + b * AT["k"] * height) / 4
@@ -203,7 +209,7 @@ def assert_refused(line, cause):
 
 
 def test_the_table_has_every_pair():
-    assert len(FEATURES) == 13 and WORKS.keys() == set(combinations(FEATURES, 2))
+    assert len(FEATURES) == 14 and WORKS.keys() == set(combinations(FEATURES, 2))
     assert CAUSES.keys() == {pair for pair, works in WORKS.items() if not works}
 
 
@@ -212,6 +218,7 @@ def test_a_pair_is_right_or_refused(has):
     make = springs if "imported" in has else bar if "elasticity" in has else heat
     problem, expected = make(has)
     problem |= FIELD if "random field" in has else {}
+    problem |= POWER_MAP if "power map" in has else {}
     write(toml(problem | {"greedy": {"tol": 1e-4, "samples": 40}}))
     if not WORKS[has] and "export" not in has:
         assert_refused("mesh problem.toml", CAUSES[has])
@@ -221,6 +228,10 @@ def test_a_pair_is_right_or_refused(has):
     names = [*problem["parameters"], *["g_1"] * ("random field" in has), *problem.get("data", ())]
     values = {name: AT[name] for name in names}
     settings = " ".join(f"--set {name}={value}" for name, value in values.items())
+    if "power map" in has:
+        edges = np.linspace(1, 2, 4)
+        np.save("die.npy", watts := np.diff([pi * edges**2 if "axisymmetry" in has else edges]))
+        settings, values = f"{settings} --powers die=die.npy", values | dict(enumerate(watts[0]))
     (found,) = rbdo_json(f"predict {settings}")["results"]
     answers = [(found["outputs"].values(), found["output_bounds"].values())]
     if not WORKS[has]:
@@ -228,7 +239,8 @@ def test_a_pair_is_right_or_refused(has):
     elif "export" in has:
         rbdo("export model.c --format c")
         if shutil.which("cc"):
-            answers.append(in_c([*values.values()], len(expected), "time" in has))
+            in_library = in_c([*values.values()], len(expected) + 3, "time" in has)  # and tiles
+            answers.append([own[: len(expected)] for own in in_library])
     assert found["certified"]
     for outputs, bounds in answers:
         for exact, value, bound in zip(expected.values(), outputs, bounds, strict=True):

@@ -59,13 +59,14 @@ def _inner_parts(corners: Array, depths: Array) -> tuple[Indices, Array]:
     `depths` (pieces, corners) holds the function at the corners. Each edge on which the function
     changes its sign is cut there, which splits the piece in two and makes no new such edge.
     """
-    parents = np.arange(len(corners))
+    parents: Indices = np.arange(len(corners))
     for one, other in edges(corners.shape[1]):
         cut = np.flatnonzero(np.sign(depths[:, one]) * np.sign(depths[:, other]) < 0)
         share = (depths[cut, one] / (depths[cut, one] - depths[cut, other]))[:, None]
         point = (1 - share) * corners[cut, one] + share * corners[cut, other]
         added = len(parents) + np.arange(len(cut))
-        parents, corners, depths = (np.concatenate([a, a[cut]]) for a in (parents, corners, depths))
+        parents = np.append(parents, parents[cut])
+        corners, depths = (np.concatenate([own, own[cut]]) for own in (corners, depths))
         for rows, corner in ((cut, one), (added, other)):
             corners[rows, corner], depths[rows, corner] = point, 0
     is_inside = (depths >= 0).all(axis=1)

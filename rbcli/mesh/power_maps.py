@@ -59,12 +59,10 @@ def _grid(name: str, table: PowerMapTable, extent: Array) -> PowerMap:
                 f"{table.on} has no extent along {axis}, so it cannot have {count} tiles there.",
                 f"Tiles are rectangles in x and y. Give 1 tile along {axis}, or turn the part.",
             )
-    x, y = (
-        np.linspace(*ends, count + 1) for ends, count in zip(extent.T, table.tiles, strict=True)
-    )
+    x, y = (np.linspace(extent[0, i], extent[1, i], table.tiles[i] + 1) for i in (0, 1))
     corners = [*np.meshgrid(x[:-1], y[:-1]), *np.meshgrid(x[1:], y[1:])]
     rectangles = np.stack(corners, axis=-1).reshape(-1, 4)
-    return PowerMap(name, rectangles, table.tiles[::-1], *map(float, table.range))
+    return PowerMap(name, rectangles, table.tiles[::-1], table.range[0], table.range[1])
 
 
 def _floorplan(
@@ -97,7 +95,8 @@ def _floorplan(
             f"power_map.{name}: the floorplan covers only a part of {table.on}, and its point "
             "(0, 0) is put at ({:g}, {:g}). origin = [x, y] puts it elsewhere.".format(*fitting[0])
         )
-    return PowerMap(name, rectangles, [len(rectangles)], *map(float, table.range), floorplan.names)
+    low, high = table.range
+    return PowerMap(name, rectangles, [len(rectangles)], low, high, floorplan.names)
 
 
 def _outside(rectangles: Array, extent: Array) -> list[int]:
@@ -126,8 +125,9 @@ def tile_guides(problem: Problem, mesh: Mesh, folder: Path) -> list[Guide]:
         lines = [_distinct(corners[..., axis], power_map.sides[:, axis]) for axis in (0, 1)]
         own = np.argsort(sizes)[: _SIZED_BLOCKS if power_map.blocks else 0]
         rest = np.delete(sizes, own).min(initial=np.inf)
-        guides.append(Guide(*np.hstack([whole, heights]).tolist(), rest, lines))
-        guides += [Guide(*np.hstack([corners[i], heights]).tolist(), sizes[i]) for i in own]
+        for box, size, along in [(whole, rest, lines), *((corners[i], sizes[i], []) for i in own)]:
+            low, high = np.hstack([box, heights]).tolist()
+            guides.append(Guide(low, high, size, along))
     return guides
 
 

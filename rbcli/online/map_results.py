@@ -45,7 +45,7 @@ class MapResults:
     def empty(cls, bundle: Bundle, count: int, times: int) -> "MapResults":
         """Make room for `count` queries in time. A row that is never kept has no values."""
         system, tiles = bundle.model.system, bundle.model.expansion.tile_count
-        widths = [tiles], [len(system.lifting)], [system.size], [], [], [tiles]
+        widths: list[list[int]] = [[tiles], [len(system.lifting)], [system.size], [], [], [tiles]]
         watts, liftings, coefficients, offsets, errors, sharper = (
             np.full((count, times, *width), np.nan) for width in widths
         )
@@ -53,8 +53,8 @@ class MapResults:
 
     def of_query(self, row: int) -> "MapResults":
         """A view of one query in time, through which its rows are kept."""
-        arrays = self.watts, self.liftings, self.coefficients, self.offsets, self.errors
-        return MapResults(self.bundle, *(own[row] for own in arrays), np.asarray(self.sharper)[row])
+        arrays = {name: own for name, own in vars(self).items() if isinstance(own, np.ndarray)}
+        return replace(self, **{name: own[row] for name, own in arrays.items()})
 
     def keep(
         self, rows: slice, state: State, certificate: Certificate, sharper: Array | None
@@ -113,11 +113,10 @@ class MapResults:
         """Each solution's greatest value at these nodes, and the node that has it."""
         sampler, shape = self.bundle.basis()[:, nodes], self.offsets.shape
         u = np.concatenate([self.liftings, self.coefficients], axis=-1).reshape(-1, len(sampler))
-        value, place = np.empty(len(u)), np.empty(len(u), int)
+        value, place = np.empty(shape), np.empty(shape, int)
         for rows in batches(len(u), _NUMBERS / len(nodes)):
             nodal = u[rows] @ sampler
-            value[rows], place[rows] = nodal.max(axis=1), nodal.argmax(axis=1)
-        value, place = value.reshape(shape), place.reshape(shape)
+            value.flat[rows], place.flat[rows] = nodal.max(axis=1), nodal.argmax(axis=1)
         if self.initial is not None:
             nodal = self.initial[:, nodes]
             value[:, 0], place[:, 0] = nodal.max(axis=1), nodal.argmax(axis=1)

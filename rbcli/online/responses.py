@@ -23,8 +23,9 @@ from rbcli.system.reduced import ReducedBlocks, norms
 
 _ROUNDING = 1e-13  # of the terms that a response is summed from
 _WORTHWHILE = 32  # queries, which take about as long to solve one by one as the responses do
-_FIRST_RANK = 64
+_FIRST_RANK = 128
 _NEGLIGIBLE = 1e-4  # the share of a load's residual that is bounded, and not summed with its sign
+_UNNOTICED = 3e-9  # the same, as a share of the load's response
 
 
 class Responses(NamedTuple):
@@ -81,7 +82,7 @@ def at_operator(model: ReducedModel, theta: Array) -> ReducedModel:
     system = model.system
     solutions, residuals, lost = responses(system, model.estimator, theta)
     of_loads, of_liftings = np.split(solutions, [len(system.load)])
-    short = _shortened(residuals, lost + model.estimator.slack[: len(lost)])
+    short = _shortened(residuals, _UNNOTICED * norms(solutions))
     residual = Residual(short.representers, 0 * lost, lost=lost + short.lost)
     members = {own.name: getattr(model.estimator, own.name) for own in fields(model.estimator)}
     return replace(
@@ -99,7 +100,7 @@ def _shortened(residuals: Array, noise: Array) -> Abridged:
         directions = np.linalg.qr((mixtures @ residuals).T)[0]
         kept = residuals @ directions
         lost = norms(residuals - kept @ directions.T)
-        if (lost <= _NEGLIGIBLE * sizes + 10 * noise).all():
+        if (lost <= _NEGLIGIBLE * sizes + noise).all():
             return Abridged(kept, lost)
         rank *= 2
     return Abridged(residuals, 0 * sizes)

@@ -68,13 +68,14 @@ class PowerMap:
         if extrapolate or not watts.size or allowed.contains(np.r_[watts.min(), watts.max()]).all():
             return watts
         row, tile = np.argwhere(~allowed.contains(watts))[0].tolist()
-        error = InputError(
+        refusal = InputError(
             f"{key}: {watts[row, tile]:.15g} W in {self.names[tile]} is outside the range "
             f"[{self.low:g}, {self.high:g}].",
             "Give each tile's power in watts, within the range; or allow others with "
             "--extrapolate (Python: extrapolate=True).",
         )
-        raise error.at((place or "Map at index {}".format)(row)) if len(watts) > 1 else error
+        where = place(row) if place else f"Map at index {row}"
+        raise refusal.at(where) if len(watts) > 1 else refusal
 
     @property
     def expected(self) -> str:
@@ -120,7 +121,7 @@ def checked_powers(maps: Sequence[PowerMap], given: Any, extrapolate: bool) -> A
     """Check the `powers` that a caller gives for every map. Return them as (rows, all tiles)."""
     if not isinstance(given, Mapping | None):
         raise InputError("The powers need the name of their map.", "Give a dict, by that name.")
-    watts = {name: find_map(maps, name).checked(given[name], extrapolate) for name in given or ()}
+    watts = {n: find_map(maps, n).checked(own, extrapolate) for n, own in (given or {}).items()}
     for power_map in (power_map for power_map in maps if power_map.name not in watts):
         name = power_map.name
         raise InputError(

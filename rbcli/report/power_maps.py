@@ -62,7 +62,7 @@ def tile_tables(answer: Answer) -> list[ReportTable]:
     for power_map in answer._bundle.model.expansion.power_maps:
         name, names = power_map.name, power_map.names
         moment, words = hottest_moment(answer, name)
-        spot = {
+        spot: dict[str, Any] = {
             key: None if own is None else own[moment] for key, own in answer.hottest[name].items()
         }
         watts, means, bounds = (
@@ -131,17 +131,18 @@ def maps_figure(answer: Answer) -> Any:
             if power_map.blocks
             else ()
         ):
-            centre = power_map.rectangles[tile].reshape(2, 2).mean(axis=0)
+            x, y = power_map.rectangles[tile].reshape(2, 2).mean(axis=0)
             box = {"facecolor": "white", "alpha": 0.6, "linewidth": 0, "pad": 1}
             left.text(
-                *centre,
+                x,
+                y,
                 label(power_map.blocks[tile]),
                 ha="center",
                 va="center",
                 fontsize=6,
                 bbox=box,
             )
-    if has_curves:
+    if answer.times is not None:
         axes, query = figure.add_subplot(grid[-1, :]), hottest_moment(answer, maps[0].name).place[0]
         curves = {f"hottest place of {name}": own["value"] for name, own in answer.hottest.items()}
         for name, values in curves.items():

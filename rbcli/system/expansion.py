@@ -363,10 +363,10 @@ class Expansion:
             table, errors = np.hstack(parts), np.column_stack(estimates)
         operator, load, dirichlet, output = (table[:, columns] for columns in self.columns)
         inside = np.ones(count, bool) if inside is None else inside
-        weights = Weights(values, operator, load, dirichlet, output, errors, inside, offset, none)
+        plain = Weights(values, operator, load, dirichlet, output, errors, inside, offset, none)
         if not self.power_maps:
-            return weights
-        return self.with_powers(weights, values.get(POWERS, np.zeros((1, self.tile_count))))
+            return plain
+        return self.with_powers(plain, values.get(POWERS, np.zeros((1, self.tile_count))))
 
     def with_powers(self, weights: Weights, watts: Array) -> Weights:
         """Return the weights with these `watts` (1 or queries, tiles) in the power maps' tiles."""
