@@ -43,7 +43,7 @@ _SAMPLES = 24  # of the parameters, at which that share is checked
 _FIELD_SHARE = 30  # times the tolerance, the field's relative bound at any rate
 _AIM = 0.7  # the share of the tolerance that the known samples aim at
 _TRAINING = 1000  # samples, unless the user asks for another number
-_SEARCH_WORK = 1e9  # samples times N^3, which the search for worse samples may take
+_SEARCH_WORK = 1e9  # samples times N^3, after which no further search for worse samples begins
 _DATA = 48  # samples of the inputs and the time, which show how large each load can be
 
 
@@ -167,6 +167,7 @@ class RateCandidates(TrunkCandidates):
     them all within the tolerance itself.
     """
 
+    _searched = 0  # samples times N^3
     _swept = 0, 0  # the trunk's size, and how many samples have been measured at that size
 
     @property
@@ -178,9 +179,10 @@ class RateCandidates(TrunkCandidates):
         self._swept = self.size, len(rows) + self._swept[1] * (self._swept[0] == self.size)
 
     def confirm(self) -> bool:
-        if not self.search:
+        if not self.search or self._searched > _SEARCH_WORK:
             return True
         self.search.count = min(self.search.count, max(300, int(_SEARCH_WORK / self.size**3)))
+        self._searched += self.search.count * self.size**3
         if (missed := self.search(self._weigh, self.tolerance / _AIM)) is None:
             return True
         self.add(missed)
