@@ -22,7 +22,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rbcli.arrays import Array, Indices
+from rbcli.arrays import Array, Indices, Mask
 from rbcli.bounds.coercive import CoerciveEstimator
 from rbcli.system.expansion import Expansion, Weights
 from rbcli.system.reduced import ReducedBlocks, norms, outer
@@ -120,7 +120,8 @@ class TransferErrors:
 
     The first column is the data of `steady` together with the initial state, whose loads have the
     weights `initial`. Then come the `changing` ones among the data, each by itself, and last any
-    load of norm 1. `duals` are the loads that are the functionals of outputs.
+    load of norm 1. `duals` are the loads that are the functionals of outputs. Those marked
+    `of_rate` are applied to du/dt.
     """
 
     coercive: CoerciveEstimator
@@ -131,6 +132,7 @@ class TransferErrors:
     initial: Weights | None
     changing: Indices
     duals: Indices
+    of_rate: Mask
 
     @cached_property
     def _images(self) -> Array:
@@ -215,6 +217,7 @@ class TransferErrors:
         sharper = (
             error[:, :, None] * residual[:, None, duals] + defect[:, :, None] * size[:, None, duals]
         )
+        sharper = sharper * np.where(self.of_rate, modulus, 1.0)[:, None]
         plain = np.stack([error, modulus * error, response, modulus * response], axis=2)
         return np.concatenate([plain, sharper], axis=2)
 

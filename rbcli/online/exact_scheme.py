@@ -20,6 +20,7 @@ from rbcli.bounds.transfer import (
     TransferErrors,
 )
 from rbcli.online.reduced import ReducedModel
+from rbcli.outputs.flow import STORED
 from rbcli.outputs.tiles import TILE_MEANS
 from rbcli.parameters.queries import inside_ranges
 from rbcli.parameters.time_interval import START
@@ -98,7 +99,13 @@ class ExactQuery:
     def errors(self) -> TransferErrors:
         model, weights = self.model, (self.steady, self.mass, self.initial)
         parts = model.estimator, model.system, self.modal
-        return TransferErrors(*parts, *weights, self.changing, self.duals)
+        in_mass, of_rate = model.expansion.with_rate[model.expansion.columns[3]], set[int]()
+        for record in model.functionals.outputs:
+            rows = range(record.start, record.stop) if record.supply else ()
+            of_rate |= {row for row in rows if in_mass[record.first_weight + row - record.start]}
+        marks = np.isin(self.interval.output_loads, list(of_rate))
+        marks = np.append(marks, np.zeros(len(self.duals) - len(marks), bool))
+        return TransferErrors(*parts, *weights, self.changing, self.duals, marks)
 
     def largest_changes(self, coefficients: Array) -> Array:
         """Limit how far each changing datum is from its first value, in each piece."""
@@ -134,15 +141,19 @@ class ExactQuery:
         `slope` is what `rate_of_data` returns.
         """
         functionals, sharper, loads = self.model.functionals, {}, self.interval.output_loads
-        integration = unfit[:, RESPONSE]
+        integration, of_data = unfit[:, RESPONSE], unfit[:, RATE_RESPONSE] + slope
         for record in functionals.outputs:
             if record.is_linear and record.start in loads:
                 first, factors = DUALS + loads.index(record.start), record.factors(weights)
                 own = bounds[:, first : first + factors.shape[1]]
-                own = own + integration[:, None] * functionals.dual_norms[record.rows]
+                norms = functionals.dual_norms[record.rows]
+                if record.supply:
+                    stored = own + of_data[:, None] * norms
+                    sharper[STORED + record.name] = dots(np.abs(record.factors(self.mass)), stored)
+                own = own + integration[:, None] * norms
                 measure = np.abs(factors @ functionals.totals[record.rows]) if record.mean else 1
                 sharper[record.name] = dots(np.abs(factors), own) / measure
-        rate_error = bounds[:, RATE_ERROR] + unfit[:, RATE_RESPONSE] + slope
+        rate_error = bounds[:, RATE_ERROR] + of_data
         if tiles := functionals.tiles:  # A tile's mean is its own load as a functional.
             own = bounds[:, DUALS + len(loads) :]
             sharper[TILE_MEANS] = own + integration[:, None] * tiles.norms

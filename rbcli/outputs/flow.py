@@ -17,6 +17,8 @@ from rbcli.system.derivatives import differences, through_formulas
 from rbcli.system.expansion import Expansion, Weights
 from rbcli.system.reduced import dots, norms
 
+STORED = "heat stored beside "  # before a flow's name, the key of a sharper bound of that part
+
 
 @dataclass(kw_only=True)
 class FlowOutput(LinearOutput):
@@ -51,7 +53,8 @@ class FlowOutput(LinearOutput):
         value, bound = super()._corrected(functional, state, certificate, context)
         if (rate := context.rate) is None or (stored := self.rate_functional(rate.mass)) is None:
             return value, bound
-        bound = bound + np.abs(self.factors(rate.mass)[0]) @ self.bound_data.dual_norms * rate.error
+        missed = np.abs(self.factors(rate.mass)[0]) @ self.bound_data.dual_norms * rate.error
+        bound = bound + np.fmin(missed, context.sharper.get(STORED + self.name, np.inf))
         for column in self.record.eim_columns:
             share = context.eim[column]
             size = norms(rate.change, share.gram) + share.embedding_constant * rate.error

@@ -12,7 +12,7 @@ from rbcli.reduction.mass_norms import ReferenceMass
 from rbcli.system.expansion import Expansion, Role, Term
 from rbcli.truth.system import AffineSystem
 
-_MOST_FUNCTIONALS = 3  # an output with more gets no dual, as each would add to the trunk
+_MOST_FUNCTIONALS = 6  # an output with more gets no dual, as each would add to the trunk
 
 
 def for_continuous_time(system: AffineSystem, duals: bool) -> AffineSystem:
