@@ -12,7 +12,7 @@ import numpy as np
 from rbcli.arrays import Array, Sparse
 
 _POINTER, _SIZE, _FLAG = ctypes.c_void_p, ctypes.c_size_t, ctypes.c_int
-_SIGNATURES = {
+_SIGNATURES: dict[str, tuple[Any, ...]] = {
     "sweep": (*[_POINTER] * 4, _FLAG),
     "multiply": (*[_POINTER] * 5, _FLAG),
     "combine": (_SIZE, *[_POINTER] * 4),
@@ -105,7 +105,7 @@ class Sweeps:
 
     def dots(self, x: Array, y: Array) -> Array:
         """Return the dot product in each lane."""
-        return np.vecdot(x, y, axis=0)
+        return np.vecdot(x.T, y.T)
 
     def terms(self, a: Operand, x: Array, differences: bool) -> tuple[Array, Array]:
         """Return each row's sum of the terms A_ij x_j of one vector x, and the sum of their sizes.

@@ -237,8 +237,9 @@ class Reducer:
         if not is_solved.all():
             representers[:, derived] = (known - reference @ representers) / reference[derived]
         thresholds = np.repeat(np.broadcast_to(thresholds, count), blocks)
-        rows = (each.reshape(-1, size) for each in (images, noise, representers))
-        self._add_functionals(*rows, None if errors is None else errors.ravel(), thresholds)
+        images, noise, rows = (each.reshape(-1, size) for each in (images, noise, representers))
+        errors = None if errors is None else errors.ravel()
+        self._add_functionals(images, noise, rows, errors, thresholds)
 
     def _add_functionals(
         self,
