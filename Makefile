@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo install test sanitize floors small lint
+.PHONY: demo install test sanitize floors small lint docs reference pictures
 
 demo: install
 	$(BIN)/rbdo run nafems-t4 --time-limit 20 --store build/demo
@@ -56,3 +56,14 @@ lint: install
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+# The manual as a site, in build/site/index.html. A broken link or anchor fails the build.
+docs: install
+	$(BIN)/pip install --constraint constraints.txt --editable ".[docs]"
+	$(BIN)/sphinx-build -q -E -W -n -c docs/tools -d build/doctrees . build/site
+
+reference: install
+	$(BIN)/python docs/tools/reference.py
+
+pictures: install
+	$(BIN)/python docs/tools/pictures.py

@@ -1,6 +1,7 @@
 """Each page's examples, in order: `sh` and `python` blocks run; `file=NAME` blocks are saved."""
 
 import re
+import runpy
 import shlex
 from pathlib import Path
 
@@ -53,6 +54,11 @@ def test_the_links_lead_somewhere(page):
         if anchor:
             headings = re.findall(r"^#+ (.*)", path.read_text("utf-8"), re.M)
             assert anchor in [re.sub(r"[^\w -]", "", h.lower()).replace(" ", "-") for h in headings]
+
+
+def test_the_generated_reference_is_current():
+    for path, text in runpy.run_path(ROOT / "docs/tools/reference.py")["pages"]().items():
+        assert path.read_text("utf-8") == text, "Run `make reference`."
 
 
 def test_the_readme_lists_every_page_and_the_gallery_every_problem():

@@ -17,16 +17,18 @@ def export(
     format: Annotated[
         str | None,
         option(
-            "bundle, c, fmu, spice, mat, foster or cauer. By default the suffix decides.", "NAME"
+            "Write a bundle, c, fmu, spice, mat, foster or cauer. By default the suffix decides.",
+            "NAME",
         ),
     ] = None,
     assignments: o.Assignments = None,
     tol: Annotated[
         float | None,
-        option("For .cir, .mat and .csv: keep as few states as this relative error allows.", "T"),
+        option("Keep as few states in a .cir, .mat or .csv as this relative error allows.", "T"),
     ] = None,
     prefix: Annotated[
-        str | None, option("What the C names begin with; by default rbdo.", "NAME")
+        str | None,
+        option("Begin the names in the C source with this. The default is rbdo.", "NAME"),
     ] = None,
     model: o.Model = None,
     store: o.Store = None,
@@ -48,10 +50,12 @@ def export(
 
 
 def info(
-    file: Annotated[Path, argument("A bundle, or an artifact from a store.", "FILE")],
+    file: Annotated[
+        Path, argument("A model file from `rbdo export`, or a file from a store.", "FILE")
+    ],
     json: o.Json = False,
 ) -> None:
-    """Verify a bundle's checksum, describe it, and say whether the kernel or NumPy answers."""
+    """Verify a model file's checksum, and describe the model."""
     from rbcli.online.bundle import Bundle
     from rbcli.online.compiled.programs import engine
     from rbcli.store.artifact import Artifact

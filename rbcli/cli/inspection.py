@@ -31,7 +31,9 @@ def problems(json: o.Json = False) -> None:
 
 def init(
     problem: Annotated[str, argument("The name of a built-in problem.", "PROBLEM")],
-    folder: Annotated[Path, argument("Where to put it; by default here.", "[DIR]")] = Path(),
+    folder: Annotated[
+        Path, argument("The folder to copy it into. The default is the current one.", "[DIR]")
+    ] = Path(),
     json: o.Json = False,
 ) -> None:
     """Copy a built-in problem to edit."""
@@ -46,7 +48,7 @@ def init(
 
 
 def status(store: o.Store = None, json: o.Json = False) -> None:
-    """Show each artifact's size and settings, and whether it is up to date."""
+    """Show each stage's stored result, and whether it is up to date."""
     with reporting(json) as reporter:
         result = stages.status(store, reporter=reporter)
     conclude(result, json)
@@ -58,13 +60,21 @@ def plot(
     kinds: Annotated[
         list[str] | None,
         argument(
-            "mesh, field, modes, decay, loss or bound; by default all that apply.", "[KIND]..."
+            "Draw mesh, field, modes, decay, loss or bound. The default is all that apply.",
+            "[KIND]...",
         ),
     ] = None,
     out: Annotated[
-        Path | None, option("A folder, by default STORE/figures; or a file for one figure.", "PATH")
+        Path | None,
+        option(
+            "Save into this folder, or one figure as this file. The default is STORE/figures.",
+            "PATH",
+        ),
     ] = None,
-    suffix: Annotated[str, option("The files' format.", "png|svg|pdf", "--format")] = "png",
+    suffix: Annotated[
+        str,
+        option("Save the figures in this format. The default is png.", "png|svg|pdf", "--format"),
+    ] = "png",
     assignments: o.Assignments = None,
     model: Annotated[str | None, option("Show only this model's field.", "NAME")] = None,
     store: o.Store = None,
@@ -81,9 +91,9 @@ def plot(
 
 def report(
     file: Annotated[
-        Path | None, argument("The page; by default STORE/report.html.", "[FILE]")
+        Path | None, argument("The page to write. The default is STORE/report.html.", "[FILE]")
     ] = None,
-    out: Annotated[Path | None, option("The same as FILE.", "FILE")] = None,
+    out: Annotated[Path | None, option("This is another way to give FILE.", "FILE")] = None,
     store: o.Store = None,
     json: o.Json = False,
 ) -> None:
@@ -100,16 +110,19 @@ def report(
 def reproduce(
     example: Annotated[int, argument("The paper's example: 1, 2 or 3.", "EXAMPLE")],
     quick: Annotated[
-        bool, option("A shortened run of about two minutes.", None, "--quick")
+        bool,
+        option("Use fewer samples and epochs, to finish in about two minutes.", None, "--quick"),
     ] = False,
-    feonet_epochs: Annotated[int | None, option("FEONet's budget.", "N")] = None,
+    feonet_epochs: Annotated[
+        int | None, option("Train FEONet for at most this many epochs.", "N")
+    ] = None,
     seed: o.Seed = None,
     workers: o.Workers = None,
     device: o.Device = None,
     store: o.Store = None,
     json: o.Json = False,
 ) -> None:
-    """Run one of the paper's examples by its protocol, beside its published figures.
+    """Run one of the paper's examples, and compare with its published figures.
 
     It works in STORE/example-N, and resumes there.
     """

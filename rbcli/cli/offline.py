@@ -36,7 +36,9 @@ def mesh(
     tol: Annotated[
         float | None, option("Refine until each output's relative mesh error is below this.", "T")
     ] = None,
-    max_nodes: Annotated[int | None, option("The most nodes that --tol may make.", "N")] = None,
+    max_nodes: Annotated[
+        int | None, option("Stop refining for --tol at this many nodes.", "N")
+    ] = None,
     store: o.Store = None,
     json: o.Json = False,
 ) -> None:
@@ -57,7 +59,7 @@ def eim(
     store: o.Store = None,
     json: o.Json = False,
 ) -> None:
-    """Interpolate the terms that are not affine in the parameters."""
+    """Interpolate the coefficients that do not separate into parameters times space."""
     _stage("eim", locals())
 
 
@@ -70,7 +72,10 @@ def modes(
     samples: o.Samples = None,
     draw: Annotated[
         str | None,
-        option("Whether later stages keep each datum with its parameters.", "independent|tied"),
+        option(
+            "Let later stages sample the loads apart from the other parameters, or tied to them.",
+            "independent|tied",
+        ),
     ] = None,
     uniform: o.Uniform = None,
     seed: o.Seed = None,
@@ -78,7 +83,7 @@ def modes(
     store: o.Store = None,
     json: o.Json = False,
 ) -> None:
-    """Compress the family of loads and boundary values into modes."""
+    """Compress a family of loads and boundary values into a few typical shapes."""
     _stage("modes", locals())
 
 
@@ -92,7 +97,7 @@ def snapshots(
     store: o.Store = None,
     json: o.Json = False,
 ) -> None:
-    """Save truth solves, for POD and supervised training."""
+    """Save finite element solutions, for POD and for supervised training."""
     _stage("snapshots", locals())
 
 
@@ -101,9 +106,19 @@ def greedy(
     size: o.Size = None,
     max_size: o.MaxSize = None,
     absolute: o.Absolute = None,
-    target: Annotated[str | None, option("Whose bounds --tol is on.", "field|outputs")] = None,
+    target: Annotated[
+        str | None,
+        option(
+            "Apply --tol to the bound of the field, or to those of the outputs.", "field|outputs"
+        ),
+    ] = None,
     duals: Annotated[
-        bool | None, option("Give each output a dual trunk.", None, "--duals/--no-duals")
+        bool | None,
+        option(
+            "Build a dual basis for each output, which tightens its bound.",
+            None,
+            "--duals/--no-duals",
+        ),
     ] = None,
     samples: o.Samples = None,
     uniform: o.Uniform = None,
@@ -112,7 +127,7 @@ def greedy(
     store: o.Store = None,
     json: o.Json = False,
 ) -> None:
-    """Build the trunk and its error estimator, with one truth solve a vector."""
+    """Build the reduced basis (the trunk) and its error bound, by a greedy search."""
     _stage("greedy", locals())
 
 
@@ -123,7 +138,7 @@ def converge(
     store: o.Store = None,
     json: o.Json = False,
 ) -> None:
-    """Estimate each output's mesh error across the ranges, by solves in a richer space."""
+    """Estimate the error that the mesh causes in each output."""
     _stage("converge", locals())
 
 
@@ -132,35 +147,47 @@ def pod(
     size: o.Size = None,
     max_size: o.MaxSize = None,
     absolute: o.Absolute = None,
-    seed: Annotated[int | None, option("Only recorded: POD draws nothing.", "N")] = None,
+    seed: Annotated[
+        int | None, option("This is only recorded, because POD uses no random numbers.", "N")
+    ] = None,
     solver: o.Solver = None,
     store: o.Store = None,
     json: o.Json = False,
 ) -> None:
-    """Build a trunk and its error estimator from the snapshots."""
+    """Build a reduced basis and its error bound from the saved snapshots."""
     _stage("pod", locals())
 
 
 def train(
     method: Annotated[
-        str | None, option("What to train.", "rb-deeponet|pod-deeponet|feonet")
+        str | None, option("Train this kind of network.", "rb-deeponet|pod-deeponet|feonet")
     ] = None,
     preset: Annotated[
-        str | None, option("Our branch and recipe, or the paper's.", "default|paper")
+        str | None,
+        option("Use rbdo's own network and training recipe, or the paper's.", "default|paper"),
     ] = None,
-    trunk: Annotated[str | None, option("RB-DeepONet's trunk.", "greedy|pod")] = None,
+    trunk: Annotated[
+        str | None, option("Take RB-DeepONet's trunk from this stage.", "greedy|pod")
+    ] = None,
     loss: Annotated[
-        str | None, option("FEONet's loss; plain is the paper's.", "preconditioned|plain")
+        str | None,
+        option(
+            "Train FEONet with this loss. The plain one is the paper's.", "preconditioned|plain"
+        ),
     ] = None,
     branch: Annotated[
-        str | None, option("The default preset's branch.", "auto|linear|inverse")
+        str | None, option("Give the default preset this form of network.", "auto|linear|inverse")
     ] = None,
-    width: Annotated[int | None, option("Units in each hidden layer.", "N")] = None,
-    depth: Annotated[int | None, option("Hidden layers.", "N")] = None,
-    rank: Annotated[int | None, option("Learned directions of the inverse branch.", "N")] = None,
-    epochs: Annotated[int | None, option("The most epochs.", "N")] = None,
-    batch_size: Annotated[int | None, option("Samples in each step.", "N")] = None,
-    learning_rate: Annotated[float | None, option("The largest learning rate.", "RATE")] = None,
+    width: Annotated[int | None, option("Put this many units in each hidden layer.", "N")] = None,
+    depth: Annotated[int | None, option("Use this many hidden layers.", "N")] = None,
+    rank: Annotated[
+        int | None, option("Let the inverse branch learn this many directions.", "N")
+    ] = None,
+    epochs: Annotated[int | None, option("Train for at most this many epochs.", "N")] = None,
+    batch_size: Annotated[int | None, option("Use this many samples in each step.", "N")] = None,
+    learning_rate: Annotated[
+        float | None, option("Use this as the largest learning rate.", "RATE")
+    ] = None,
     samples: o.Samples = None,
     time_limit: o.TimeLimit = None,
     seed: o.Seed = None,
@@ -168,7 +195,7 @@ def train(
     store: o.Store = None,
     json: o.Json = False,
 ) -> None:
-    """Train a branch network. An interrupted training resumes."""
+    """Train the network (the branch). An interrupted training resumes."""
     _stage("train", locals() | {"called": time.perf_counter()})  # the imports count too
 
 
@@ -183,7 +210,7 @@ def evaluate(
     store: o.Store = None,
     json: o.Json = False,
 ) -> None:
-    """Compare every model in the store with truth solves on unseen samples."""
+    """Test every model in the store against finite element solutions."""
     arguments = {name: value for name, value in locals().items() if name not in _OF_THE_VIEW}
     with reporting(json) as reporter:
         result = stages.evaluate(**arguments, reporter=reporter)
@@ -216,7 +243,9 @@ def _show_verdict(verdict: dict[str, Any] | None, last: Result, details: bool) -
 
 def run(
     problem: o.Problem,
-    until: Annotated[str, option("The last stage to run; by default eval.", "STAGE")] = "eval",
+    until: Annotated[
+        str, option("Stop after this stage. The default is eval, the last one.", "STAGE")
+    ] = "eval",
     size: o.MeshSize = None,
     max_error: o.MaxError = None,
     time_limit: o.TimeLimit = None,
@@ -229,7 +258,7 @@ def run(
     store: o.Store = None,
     json: o.Json = False,
 ) -> None:
-    """Run the stages that a problem needs, skipping those that are up to date."""
+    """Build and test a model. Stages that are up to date are skipped."""
     arguments = {name: value for name, value in locals().items() if name not in _OF_THE_VIEW}
     with reporting(json) as reporter:
         results = stages.run(**arguments, reporter=reporter)

@@ -12,18 +12,31 @@ from rbcli.cli.terminal import as_json, show
 def predict(
     bundle: o.Bundle = None,
     assignments: o.Assignments = None,
-    params: Annotated[Path | None, option("Many queries, as CSV or .npy.", "FILE")] = None,
+    params: Annotated[
+        Path | None, option("Read many queries from a CSV or .npy file.", "FILE")
+    ] = None,
     powers: o.Powers = None,
     out: Annotated[Path | None, option("Save the answers as CSV.", "FILE")] = None,
     method: Annotated[
-        str | None, option("By default the network, refined if it is poor.", "network|galerkin")
+        str | None,
+        option(
+            "Answer by the network or by a small direct solve. A trained network is the default.",
+            "network|galerkin",
+        ),
     ] = None,
     tol: Annotated[
-        float | None, option("Refine each answer whose relative bound is larger.", "T")
+        float | None, option("Refine each answer whose relative bound is above this.", "T")
     ] = None,
-    fields: Annotated[Path | None, option("Save u as .vtu, .xdmf or .h5.", "FILE")] = None,
-    data: Annotated[Path | None, option("New loads and boundary values, as TOML.", "FILE")] = None,
-    modal: Annotated[Path | None, option("Data as modal coordinates, in .npy.", "FILE")] = None,
+    fields: Annotated[
+        Path | None, option("Save the whole solution as .vtu, .xdmf or .h5.", "FILE")
+    ] = None,
+    data: Annotated[
+        Path | None, option("Read new loads and boundary values from a TOML file.", "FILE")
+    ] = None,
+    modal: Annotated[
+        Path | None,
+        option("Read the loads and boundary values as modal coordinates, from .npy.", "FILE"),
+    ] = None,
     save_modal: Annotated[
         Path | None, option("Save the modal coordinates as .npy.", "FILE")
     ] = None,
@@ -31,7 +44,12 @@ def predict(
         bool, option("Allow parameters outside their ranges.", None, "--extrapolate")
     ] = False,
     strict: Annotated[
-        bool, option("Prove EIM's share of each bound, by a pass over the mesh.", None, "--strict")
+        bool,
+        option(
+            "Prove the parts of a bound that are otherwise estimated. This is slower.",
+            None,
+            "--strict",
+        ),
     ] = False,
     gradient: Annotated[
         bool, option("Add each output's derivatives by the parameters.", None, "--gradient")
@@ -43,19 +61,19 @@ def predict(
     hold: o.Hold = False,
     interval: o.Interval = None,
     column: o.Column = None,
-    end: Annotated[float | None, option("In time: when to stop.", "T")] = None,
+    end: Annotated[float | None, option("End the simulation at this time.", "T")] = None,
     step: o.Step = None,
     times: Annotated[
         str | None,
-        option("In time: answer at these times, as 0.1,1,10 or log:FIRST:LAST:COUNT.", "LIST"),
+        option("Answer at these times, written as 0.1,1,10 or log:FIRST:LAST:COUNT.", "LIST"),
     ] = None,
     plot: Annotated[
         Path | None, option("Save a figure of the power maps, or of the outputs in time.", "FILE")
     ] = None,
     encoding: Annotated[
-        str | None, option("The CSV file's encoding, such as cp1251.", "NAME")
+        str | None, option("Read CSV files in this encoding, such as cp1251.", "NAME")
     ] = None,
-    decimal: Annotated[str | None, option("The CSV file's decimal mark.", ".|,")] = None,
+    decimal: Annotated[str | None, option("Read CSV files with this decimal mark.", ".|,")] = None,
     model: o.Model = None,
     store: o.Store = None,
     json: o.Json = False,

@@ -17,53 +17,88 @@ def argument(text: str, metavar: str) -> Any:
 
 
 Problem = Annotated[str, argument("A problem file, or the name of a built-in problem.", "PROBLEM")]
-Bundle = Annotated[Path | None, argument("A bundle; without it, the store's model.", "[BUNDLE]")]
-Store = Annotated[Path | None, option("The store; by default $RBDO_STORE, or ./artifacts.", "DIR")]
+Bundle = Annotated[
+    Path | None,
+    argument("A model file from `rbdo export`. By default the store's model is used.", "[BUNDLE]"),
+]
+Store = Annotated[
+    Path | None,
+    option("The folder of the stages' results. The default is $RBDO_STORE, or ./artifacts.", "DIR"),
+]
 Json = Annotated[bool, option("Print one JSON document instead of tables.", None, "--json")]
 Details = Annotated[bool, option("Show every figure of the evaluation.", None, "--details")]
-MeshSize = Annotated[float | None, option("The mesh's element size.", "H")]
-Tol = Annotated[float | None, option("Stop at this error, relative unless --absolute.", "T")]
+MeshSize = Annotated[float | None, option("Make the largest cells of the mesh this long.", "H")]
+Tol = Annotated[
+    float | None, option("Stop at this error, which is relative unless you give --absolute.", "T")
+]
 Size = Annotated[int | None, option("Take exactly this many vectors, instead of --tol.", "N")]
-MaxSize = Annotated[int | None, option("The most vectors to take for --tol.", "N")]
+MaxSize = Annotated[int | None, option("Take at most this many vectors to reach --tol.", "N")]
 Absolute = Annotated[
     bool | None,
-    option("Measure errors as they are, as the paper does.", None, "--absolute/--relative"),
+    option(
+        "Measure absolute errors, as the paper does, or relative ones.",
+        None,
+        "--absolute/--relative",
+    ),
 ]
-Samples = Annotated[int | None, option("How many samples to draw.", "N")]
+Samples = Annotated[int | None, option("Draw this many samples of the parameters.", "N")]
 Uniform = Annotated[
     bool | None,
     option(
-        "Draw uniformly, as the paper does, or by scale and corners.", None, "--uniform/--scaled"
+        "Draw samples uniformly, or on each parameter's scale and at the ranges' corners.",
+        None,
+        "--uniform/--scaled",
     ),
 ]
-Seed = Annotated[int | None, option("Fixes all sampling.", "N")]
-Solver = Annotated[str | None, option("The truth solver.", "auto|scipy|amg|cholmod")]
+Seed = Annotated[int | None, option("Seed the random numbers, so that a run can be repeated.", "N")]
+Solver = Annotated[
+    str | None,
+    option("Solve the finite element systems with this solver.", "auto|scipy|amg|cholmod"),
+]
 Workers = Annotated[int | None, option("Solve on a local Dask cluster of N processes.", "N")]
 Scheduler = Annotated[str | None, option("Solve on the Dask cluster at this address.", "ADDRESS")]
 TimeLimit = Annotated[float | None, option("Stop training after this many seconds.", "SECONDS")]
 Device = Annotated[
-    str | None, option("Where to train; auto takes a GPU if there is one.", "auto|cpu|cuda")
+    str | None,
+    option("Train on this device. With auto, a GPU is used if there is one.", "auto|cpu|cuda"),
 ]
 MaxError = Annotated[
-    float | None, option("Exit with 4 if the default model's mean rel-L2 is larger.", "E")
+    float | None,
+    option("Exit with code 4 if the default model's mean relative L2 error is above this.", "E"),
 ]
-Model = Annotated[str | None, option("A model as eval names it; by default the first.", "NAME")]
-History = Annotated[Path | None, option("In time: a table of the loads over time.", "FILE")]
-Step = Annotated[float | None, option("In time: the length of a step.", "DT")]
+Model = Annotated[
+    str | None,
+    option("Use this model of the store, such as rb-galerkin, and not the default one.", "NAME"),
+]
+History = Annotated[
+    Path | None, option("Read how the parameters change in time from this table.", "FILE")
+]
+Step = Annotated[float | None, option("Space the rows of an answer in time this far apart.", "DT")]
 Powers = Annotated[
-    list[str] | None, option("The watts of a power map; repeat for each map.", "NAME=FILE")
+    list[str] | None,
+    option("Read the watts of a power map from a file. Repeat for each map.", "NAME=FILE"),
 ]
-Hold = Annotated[bool, option("In time: a row's values hold until the next row.", None, "--hold")]
+Hold = Annotated[
+    bool,
+    option(
+        "Hold each row of a history until the next row, and do not interpolate.", None, "--hold"
+    ),
+]
 Interval = Annotated[
-    float | None, option("For a table with no time column: how long each row lasts.", "SECONDS")
+    float | None,
+    option("Let each row last this long, in a table that has no time column.", "SECONDS"),
 ]
 Column = Annotated[
     list[str] | None,
-    option("Read the column HEADER as NAME; repeat for each.", "HEADER=NAME", "--column"),
+    option(
+        "Read the table's column HEADER as NAME. Repeat for each column.", "HEADER=NAME", "--column"
+    ),
 ]
 Assignments = Annotated[
     list[str] | None,
-    option("A parameter or data variable; repeat for each.", "NAME=VALUE", "--set"),
+    option(
+        "Give a parameter or a data variable its value. Repeat for each.", "NAME=VALUE", "--set"
+    ),
 ]
 
 

@@ -19,19 +19,24 @@ if TYPE_CHECKING:
     from rbcli.online.model import Model
 
 Held = Annotated[
-    list[str] | None, option("Hold a parameter; repeat for each.", "NAME=VALUE", "--set")
+    list[str] | None, option("Hold a parameter at a value. Repeat for each.", "NAME=VALUE", "--set")
 ]
 Figure = Annotated[Path | None, option("Save a figure as .png, .svg or .pdf.", "FILE")]
-Seed = Annotated[int, option("Fixes all sampling.", "N")]
-Starts = Annotated[int, option("How many points to search from.", "N")]
+Seed = Annotated[int, option("Seed the random numbers, so that a run can be repeated.", "N")]
+Starts = Annotated[int, option("Start the search from this many points.", "N")]
 
 
 def optimize(
     bundle: o.Bundle = None,
-    minimize: Annotated[str | None, option("A formula of outputs and parameters.", "EXPR")] = None,
-    maximize: Annotated[str | None, option("The same, to make large.", "EXPR")] = None,
+    minimize: Annotated[
+        str | None, option("Minimise this formula of the outputs and the parameters.", "EXPR")
+    ] = None,
+    maximize: Annotated[
+        str | None, option("Maximise this formula of the outputs and the parameters.", "EXPR")
+    ] = None,
     subject_to: Annotated[
-        list[str] | None, option('A constraint such as "T <= 350"; repeat for each.', "INEQUALITY")
+        list[str] | None,
+        option('Require a condition such as "T <= 350". Repeat for each.', "INEQUALITY"),
     ] = None,
     held: Held = None,
     powers: o.Powers = None,
@@ -41,7 +46,7 @@ def optimize(
     store: o.Store = None,
     json: o.Json = False,
 ) -> None:
-    """Find the best design that meets its constraints, errors included."""
+    """Find the best design that meets its constraints, even with the stated errors."""
     from rbcli.studies.optimize import optimize as study
 
     goal = minimize or maximize or ""
@@ -60,12 +65,16 @@ def optimize(
 
 
 def calibrate(
-    measured: Annotated[Path, option("A table of outputs, and of the known parameters.", "FILE")],
-    fit: Annotated[list[str], option("A parameter to fit; repeat for each.", "NAME")],
+    measured: Annotated[
+        Path, option("Read the measured outputs and the known parameters from this table.", "FILE")
+    ],
+    fit: Annotated[list[str], option("Fit this parameter. Repeat for each.", "NAME")],
     bundle: o.Bundle = None,
     noise: Annotated[
         list[str] | None,
-        option("The measurements' standard deviation, or OUTPUT=SIGMA for each.", "SIGMA"),
+        option(
+            "Give the measurements' standard deviation, or OUTPUT=SIGMA for each output.", "SIGMA"
+        ),
     ] = None,
     held: Held = None,
     powers: o.Powers = None,
@@ -76,8 +85,10 @@ def calibrate(
     step: o.Step = None,
     starts: Starts = 4,
     seed: Seed = 0,
-    encoding: Annotated[str | None, option("The file's encoding, such as cp1251.", "NAME")] = None,
-    decimal: Annotated[str | None, option("The file's decimal mark.", ".|,")] = None,
+    encoding: Annotated[
+        str | None, option("Read CSV files in this encoding, such as cp1251.", "NAME")
+    ] = None,
+    decimal: Annotated[str | None, option("Read CSV files with this decimal mark.", ".|,")] = None,
     figure: Figure = None,
     store: o.Store = None,
     json: o.Json = False,
@@ -111,19 +122,20 @@ def sensitivity(
     bundle: o.Bundle = None,
     distribution: Annotated[
         list[str] | None,
-        option(
-            'Such as "k=normal(2, 0.1)"; by default the problem file\'s, or uniform.', "NAME=LAW"
-        ),
+        option('Give a parameter another distribution, such as "k=normal(2, 0.1)".', "NAME=LAW"),
     ] = None,
     held: Held = None,
     powers: o.Powers = None,
-    samples: Annotated[int | None, option("Each takes a query a parameter, and two.", "N")] = None,
+    samples: Annotated[
+        int | None,
+        option("Draw this many samples. With P parameters, each costs P + 2 queries.", "N"),
+    ] = None,
     seed: Seed = 0,
     figure: Figure = None,
     store: o.Store = None,
     json: o.Json = False,
 ) -> None:
-    """Spread uncertain parameters to the outputs, and rank them."""
+    """Find how uncertain the outputs are, and which parameters cause that."""
     from rbcli.studies.sensitivity import sensitivity as study
 
     with reporting(json) as reporter:
@@ -140,8 +152,12 @@ def sensitivity(
 
 def serve(
     bundle: o.Bundle = None,
-    port: Annotated[int, option("By default 4242; 0 takes a free one.", "P")] = 4242,
-    host: Annotated[str, option("Listen here, not on loopback alone.", "ADDRESS")] = "127.0.0.1",
+    port: Annotated[
+        int, option("Listen on this port. The default is 4242, and 0 takes a free one.", "P")
+    ] = 4242,
+    host: Annotated[
+        str, option("Listen on this address. By default only this machine can connect.", "ADDRESS")
+    ] = "127.0.0.1",
     held: Held = None,
     powers: o.Powers = None,
     store: o.Store = None,

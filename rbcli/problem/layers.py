@@ -18,10 +18,15 @@ class Layer(Table):
     """A plate on the layer before it, or `on` an earlier one, whose rectangle is its default."""
 
     name: Annotated[str, Field(min_length=1)]
+    """The name of the layer's region. Its faces are `NAME_top` and `NAME_bottom`."""
     thickness: Number
+    """The thickness of the layer."""
     rectangle: tuple[Point2, Point2] | None = None
+    """The outline, as `[[x0, y0], [x1, y1]]`. By default it is that of the layer below."""
     on: str | None = None
+    """The earlier layer that carries this one. By default it is the one before it."""
     size: Positive | None = None
+    """The cell size in and near the layer."""
 
     _corners_from_table = field_validator("rectangle", mode="before")(corners_of)
     _order_corners = field_validator("rectangle")(ordered_corners)

@@ -16,20 +16,35 @@ CELLS_AROUND = 12  # a full circle, by default
 
 class MeshTable(Table):
     file: str | None = None
+    """A mesh file, a CAD file or a Gmsh script."""
     box: tuple[list[Number], list[Number]] | None = None
+    """The lowest and the highest corner of a rectangular part."""
     nodes: list[Annotated[int, Field(ge=2)]] | None = None
+    """The number of nodes along each axis of an even grid in the `box`."""
     size: settings.Positive | None = None
+    """The length of the largest cells."""
     shapes: list[Shape] = []
+    """A simple shape that adds material, cuts a hole, or marks a place."""
     layers: list[Layer] = []
+    """A rectangular plate in a stack that is built from z = 0 upwards."""
     curvature: Annotated[int, Field(ge=0, le=1000)] = CELLS_AROUND
+    """The number of cells around a full circle. 0 turns this sizing off."""
     cells_across: Annotated[int, Field(ge=0, le=1000)] | None = None
+    """The number of cells across a small loaded place. 0 turns this sizing off."""
     order: Literal[1, 2] = 1
+    """1 gives linear elements, and 2 gives quadratic ones."""
     tol: Annotated[float, Field(gt=0, lt=1)] | None = None
+    """Refines the mesh until each output's estimated relative error is below this."""
     max_nodes: Annotated[int, Field(ge=10)] | None = None
+    """The most nodes that `tol` may make. By default that is 200,000, if memory allows."""
     fallback: str | None = None
+    """A mesh file to use on a machine where Gmsh does not load."""
     axisymmetric: bool = False
+    """True makes a 2D mesh a body of revolution, with x as the radius and y along the axis."""
     unit: Literal["m", "cm", "mm", "um", "in"] | None = None
+    """The unit of the coordinates in `file`. They are converted to metres."""
     merge: bool | float | None = None
+    """True, or a distance, joins the parts of `file` that touch without sharing nodes."""
 
     @property
     def is_cad(self) -> bool:

@@ -28,16 +28,27 @@ class OutputTable(Table):
     model_config = ConfigDict(coerce_numbers_to_str=True)  # a group may be known by its number
 
     mean: str | None = None
+    """The mean of u over this region or boundary."""
     integral: str | None = None
+    """The integral of u over this region or boundary."""
     point: list[Formula] | None = None
+    """The value of u at these coordinates, which may depend on the parameters."""
     flow: str | None = None
+    """The net heat that enters through this boundary, or that crosses this contact."""
     max: str | None = None
+    """The greatest value of u at the nodes of this region or boundary."""
     min: str | None = None
+    """The least value of u at the nodes of this region or boundary."""
     formula: Formula = None
+    """An expression of other outputs and the parameters."""
     vector: str | None = None
+    """For an imported system, the file of a vector whose dot product with u is the output."""
     variable: str | None = None
+    """The name of the array, if the file of `vector` holds several."""
     weight: Formula = None
+    """An expression that weights a `mean` or an `integral`."""
     unit: str = ""
+    """A label such as `"K"` for figures and exported models. It converts nothing."""
 
     @model_validator(mode="after")
     def _one_kind(self) -> Self:

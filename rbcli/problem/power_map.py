@@ -20,10 +20,15 @@ Count = Annotated[int, Field(ge=1, strict=True)]
 
 class PowerMapTable(Table):
     on: str
+    """The boundary or the region that the map heats."""
     tiles: list[Count] | None = None
+    """The number of tiles along x and along y. The grid covers the whole place."""
     floorplan: str | None = None
+    """A HotSpot floorplan file, whose blocks take the place of a grid."""
     origin: tuple[Number, Number] | None = None
+    """Where the floorplan's point (0, 0) lies on the part."""
     range: tuple[Number, Number]
+    """The least and the greatest watts of one tile."""
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:

@@ -16,10 +16,15 @@ class RandomFieldTable(Table):
     """A Gaussian field with mean 0. Each of its parameters is cut at `cut` standard deviations."""
 
     covariance: Literal["gaussian", "exponential", "matern32"]
+    """How the correlation of two points falls with their distance."""
     length: Annotated[list[Positive], Field(min_length=1, max_length=3)]
+    """The correlation length: one number, or one for each axis."""
     std: Positive = 1.0
+    """The standard deviation of the field."""
     modes: Annotated[int, Field(ge=1, le=MAX_MODES, strict=True)]
+    """The number of Karhunen-Loeve modes, each of which adds one parameter."""
     cut: Annotated[float, Field(ge=1, le=10)] = 6.0
+    """Each parameter's range ends at this many standard deviations."""
 
     @field_validator("length", mode="before")
     @classmethod

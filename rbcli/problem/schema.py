@@ -20,10 +20,16 @@ from rbcli.problem.time import TimeTable
 
 class VariableTable(Table):
     range: tuple[Number, Number]
+    """The least and the greatest value. `NAME = [low, high]` is short for this key alone."""
     reference: Number | None = None
+    """The value that defines the norm of the bounds. By default it is the middle of the range, on
+    its scale."""
     scale: typing.Literal["linear", "log"] = "linear"
+    """The scale on which training samples are spread. Give a wide range a logarithmic one."""
     unit: str = ""
+    """A label such as `"W"` for figures and exported models. It converts nothing."""
     distribution: str | None = None
+    """The distribution of the samples, such as `"normal(0, 1)"`, cut at the range."""
 
     @model_validator(mode="before")
     @classmethod
@@ -48,8 +54,11 @@ class VariableTable(Table):
 
 class SelectorTable(Table):
     group: Any = None
+    """Selects mesh groups by a name, a number or a list. The default is the table's NAME."""
     where: Formula = None
+    """Selects the cells or outer facets whose middle meets a condition, such as `"x < 0.5"`."""
     at: list[list[Number]] | None = None
+    """Selects the solid or the face at a point, or at each point of a list."""
 
     @field_validator("at", mode="before")
     @classmethod
@@ -70,6 +79,7 @@ class SelectorTable(Table):
 
 class ContactTable(Table):
     between: Any
+    """The two regions or cell groups that touch."""
 
     @model_validator(mode="after")
     def _two_regions(self) -> Self:
@@ -81,7 +91,9 @@ class ContactTable(Table):
 
 class SourceTable(Table):
     group: Any = None
+    """The group of points or lines that is heated. The default is the table's NAME."""
     point: list[Formula] | None = None
+    """The coordinates of the point that is heated, in place of a group."""
 
     @model_validator(mode="after")
     def _one_place(self) -> Self:
@@ -100,55 +112,85 @@ def _check_groups(group: Any) -> None:
 
 class MapTable(Table):
     x: Formula = "x"
+    """The new x of a mesh point, as an expression of its position and the parameters."""
     y: Formula = "y"
+    """The new y of a mesh point."""
     z: Formula = None
+    """The new z of a mesh point. By default z does not change."""
 
 
 class FileTable(Table):
     file: str
+    """The file that holds the matrix or the vector."""
     variable: str | None = None
+    """The name of the array, if the file holds several."""
 
 
 class MatrixTable(FileTable):
     symmetric: bool | None = None
+    """True if the file holds one triangle of a symmetric matrix and does not say so."""
 
 
 class LoadTable(FileTable):
     coefficient: Formula = 1
+    """The expression of the parameters that multiplies the vector."""
 
 
 class ImportedTable(MatrixTable):
     coefficient: Formula = 1
+    """The expression of the parameters that multiplies the matrix."""
 
 
 class StateSpaceTable(Table):
     file: str
+    """The file that holds A and B, and optionally C, D and E."""
 
 
 class Document(Table):
     """Each equation narrows the tables from `equation` to `source` to its own keys."""
 
     name: str | None = None
+    """The name of the problem. By default it is that of the file."""
     description: str = ""
+    """A sentence that says what the problem is."""
     parameters: dict[str, VariableTable] = {}
+    """A quantity that may vary from one query to the next."""
     data: dict[str, VariableTable] = {}
+    """A variable that describes a family of typical loads and boundary values."""
     random_field: dict[str, RandomFieldTable] = {}
+    """A Gaussian random field for use in expressions. Each of its modes adds a parameter."""
     definitions: dict[str, Formula] = {}
+    """Each `NAME = "expression"` here can be used in any other expression, in any order."""
     mesh: MeshTable | None = None
+    """The shape of the part, and how it is divided into cells."""
     equation: Table = Table()
+    """The material and the loads of the whole part."""
     region: Mapping[str, SelectorTable] = {}
+    """A set of cells with values of its own, which replace those of `[equation]`."""
     boundary: Mapping[str, SelectorTable] = {}
+    """A set of faces, and the condition that holds on them."""
     contact: Mapping[str, ContactTable] = {}
+    """A joint between two regions, across which the temperature jumps."""
     source: Mapping[str, SourceTable] = {}
+    """Heat that enters at a point or along a line."""
     power_map: dict[str, PowerMapTable] = {}
+    """A grid of tiles or a floorplan, whose watts come with each query."""
     output: dict[str, OutputTable] = {}
+    """A number that the model computes from the solution, with its error bound."""
     map: MapTable | None = None
+    """A formula that moves the points of the mesh, so that parameters can change the shape."""
     time: TimeTable | None = None
+    """The span of time to simulate. Without this table the problem is steady."""
     operator: list[ImportedTable] = []
+    """One matrix of a system that another program assembled."""
     load: list[LoadTable] = []
+    """One load vector of an imported system."""
     mass: MatrixTable | None = None
+    """The matrix of the L2 norm of an imported system."""
     state_space: StateSpaceTable | None = None
+    """A whole imported system, E du/dt = A u + B q and y = C u + D q."""
     capacity: list[ImportedTable] = []
+    """One matrix that multiplies du/dt in an imported system."""
     eim: settings.EimSettings = settings.EimSettings()
     modes: settings.ModesSettings = settings.ModesSettings()
     snapshots: settings.SnapshotsSettings = settings.SnapshotsSettings()

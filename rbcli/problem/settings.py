@@ -105,6 +105,7 @@ class ConvergeSettings(Settings):
 
     samples: Annotated[int, Field(ge=4, le=500)] | None = None
     skip: bool = False
+    """True leaves this stage out of `rbdo run`."""
     seed: Seed = 0
     solver: SolverName = "auto"
 

@@ -19,6 +19,7 @@ Point3 = tuple[Number, Number, Number]
 
 class _Round(Table):
     radius: Radius
+    """Its radius."""
 
     @model_validator(mode="before")
     @classmethod
@@ -28,18 +29,23 @@ class _Round(Table):
 
 class Disk(_Round):
     center: Point2
+    """Its centre."""
 
 
 class Ball(_Round):
     center: Point3
+    """Its centre."""
 
 
 class Cylinder(Table):
     """`base` is the centre of one end, and `axis` leads from there to the centre of the other."""
 
     base: Point3
+    """The centre of one end."""
     axis: Point3
+    """The vector from `base` to the centre of the other end."""
     radius: Radius
+    """Its radius."""
 
     @model_validator(mode="before")
     @classmethod
@@ -91,15 +97,25 @@ class Shape(Table):
     """One shape. A rectangle or cuboid is held as its lowest and its highest corner."""
 
     name: Annotated[str, Field(min_length=1)] | None = None
+    """The name of the region inside the shape, and of the boundary around it."""
     hole: bool = False
+    """True cuts the shape out of the part."""
     imprint: bool = False
+    """True adds no material, but splits and names the faces and solids that the shape overlaps."""
     size: Radius | None = None
+    """The cell size in and near the shape."""
     disk: Disk | None = None
+    """A disk, in 2D."""
     rectangle: tuple[Point2, Point2] | None = None
+    """Two opposite corners of a rectangle, in 2D."""
     polygon: list[Point2] | None = None
+    """The corners of a polygon in order, in 2D."""
     ball: Ball | None = None
+    """A ball, in 3D."""
     cuboid: tuple[Point3, Point3] | None = None
+    """Two opposite corners of a cuboid, in 3D."""
     cylinder: Cylinder | None = None
+    """A cylinder, in 3D."""
 
     @property
     def kind(self) -> str:

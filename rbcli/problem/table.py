@@ -8,6 +8,8 @@ Formula = Any  # a number or a string; checked where it is parsed, which knows t
 
 
 class Table(BaseModel):
+    """The string under each field describes that key. `make reference` puts it in the manual."""
+
     model_config = ConfigDict(extra="forbid")
 
     def _at_most_one(self, *keys: str) -> list[str]:

@@ -11,7 +11,9 @@ from rbcli.problem.table import Table
 
 class TimeTable(Table):
     end: Positive
+    """The time at which a simulation ends. It starts at 0."""
     step: Positive
+    """The spacing of the rows in an answer. It does not limit the accuracy."""
 
     @model_validator(mode="after")
     def _some_steps(self) -> Self:

@@ -40,15 +40,21 @@ _REFUSED = {
 
 
 class ElasticMeshTable(mesh_table.MeshTable):
-    order: Literal[1, 2] = 2  # linear elements lock
+    order: Literal[1, 2] = 2
+    """Elasticity has quadratic elements by default, because linear ones are too stiff."""
 
 
 class MaterialTable(Table):
     young: Formula = None
+    """Young's modulus."""
     poisson: Formula = None
+    """Poisson's ratio, above -1 and at most 0.499."""
     thermal_strain: Formula = None
+    """The expansion coefficient times the rise in temperature."""
     force: Any = None
+    """A force per volume, such as weight."""
     thickness: Formula = None
+    """The thickness of a plane body. It is 1 if no table gives it."""
 
 
 class ElasticRegionTable(schema.SelectorTable, MaterialTable):
@@ -57,22 +63,34 @@ class ElasticRegionTable(schema.SelectorTable, MaterialTable):
 
 class ElasticDomainTable(MaterialTable):
     plane: Literal["stress", "strain"] | None = None
+    """Plane stress suits a thin plate, and plane strain a long body."""
 
 
 class ElasticBoundaryTable(schema.SelectorTable):
     displacement: Any = None
+    """The components of the displacement that are held, as a list or as in `{ y = 0 }`."""
     traction: Any = None
+    """A force per area, as a vector."""
     pressure: Formula = None
+    """A pressure, which pushes on the body where it is positive."""
     spring: Any = None
+    """A stiffness per area between the face and the ground: one value, or a vector."""
     force: Any = None
+    """The total force on the face, as a vector."""
     moment: Any = None
+    """The total moment about the face's centroid: a vector in 3D, and one number in 2D."""
     slide: StrictBool = False
+    """True lets the face slide without friction, but not move along its normal."""
 
 
 class ElasticOutputTable(outputs.OutputTable):
     of: str | None = None
+    """The quantity, such as `"uy"`, `"sxx"`, `"von_mises"` or `"s1"`; for a reaction, `"x"` or
+    `"mz"`."""
     reaction: str | None = None
+    """The force or the moment that this boundary puts on the body."""
     about: list[Formula] | None = None
+    """The point about which a reaction's moment is taken. By default it is the centroid."""
 
     @model_validator(mode="after")
     def _one_kind(self) -> Self:

@@ -26,13 +26,22 @@ STEFAN_BOLTZMANN = 5.670374419e-8  # W / (m^2 K^4)
 
 class EquationTable(Table):
     diffusion: Formula = None
+    """The conductivity: a positive scalar, a diagonal `[kx, ky]`, or a symmetric positive definite
+    matrix. It is 1 if no table gives it."""
     reaction: Formula = None
+    """The coefficient of a loss that is proportional to u. It cannot be negative."""
     source: Formula = None
+    """The heat supplied per volume."""
     power: Formula = None
+    """A total heat supply, which is spread evenly over the volume."""
     thickness: Formula = None
+    """The depth of a 2D part. It is 1 if no table gives it."""
     capacity: Formula = None
+    """The heat capacity per volume, which is density times specific heat."""
     velocity: Any = None
+    """The velocity of a flow: an expression for each axis, or `{ file, field, scale }`."""
     initial: Formula = None
+    """The value of u at time 0. In `[equation]`, `"steady"` starts from the steady state."""
 
 
 class HeatRegionTable(schema.SelectorTable, EquationTable):
@@ -41,27 +50,40 @@ class HeatRegionTable(schema.SelectorTable, EquationTable):
 
 class RobinTable(Table):
     coefficient: Formula
+    """The coefficient c."""
     value: Formula = 0
+    """The value v."""
 
 
 class ConvectionTable(Table):
     coefficient: Formula
+    """The film coefficient, in W/(m^2 K)."""
     ambient: Formula
+    """The temperature of the fluid."""
 
 
 class RadiationTable(Table):
     emissivity: Formula
+    """The emissivity of the surface."""
     ambient: Formula
+    """The temperature of the surroundings."""
     offset: Number = 0
+    """What is added to u and `ambient` to get kelvin: 273.15 if they are in Celsius."""
 
 
 class HeatBoundaryTable(schema.SelectorTable):
     dirichlet: Formula = None
+    """The value at which u is held. It excludes the other conditions."""
     flux: Formula = None
+    """The heat that enters per area."""
     power: Formula = None
+    """A total heat input, which is spread evenly over the area."""
     robin: RobinTable | None = None
+    """The condition that the heat entering per area is v - c u."""
     convection: ConvectionTable | None = None
+    """An exchange of heat with a fluid, in proportion to the difference of temperature."""
     radiation: RadiationTable | None = None
+    """An exchange of heat with distant surroundings by radiation."""
 
     @model_validator(mode="after")
     def _one_condition(self) -> Self:
@@ -72,10 +94,12 @@ class HeatBoundaryTable(schema.SelectorTable):
 
 class HeatContactTable(schema.ContactTable):
     conductance: Formula
+    """The heat that crosses per area and per degree of the jump. It cannot be negative."""
 
 
 class HeatSourceTable(schema.SourceTable):
     power: Formula
+    """The total heat that enters."""
 
 
 class HeatDocument(schema.Document):
