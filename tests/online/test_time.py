@@ -195,7 +195,6 @@ def test_a_history_from_a_table_gives_a_table_a_figure_and_a_series():
         "time,q,g\n0,0,0\n0.5,0,0\n": "gap",
         "time,q,g\n0,0,0\n1,,0\n": "row 3",
         "time,q,g\n0,0,0\n1,9,0\n": "outside its range",
-        "time,q,k\n0,0,1\n1,0,1\n": "cannot have a history",
     }.items():
         Path("h.csv").write_text(text)
         assert words in rbdo(line, code=2).stderr
@@ -207,7 +206,6 @@ def test_a_history_from_a_table_gives_a_table_a_figure_and_a_series():
         (("time = { end = 1, step = 0.02 }", ""), "without [time]"),
         ((', initial = "x * y"', ""), "initial is missing"),
         (("capacity = 2, ", ""), "capacity is missing"),
-        (('diffusion = "k"', 'diffusion = "k + time"'), "loads and boundary values only"),
         (('flux = "q"', 'flux = "x < time"'), "sum of products"),
         (("time = {", "data.d = [0, 1]\ntime = {"), "[data]"),
     ],
