@@ -93,10 +93,10 @@ def _write_linear(
     tol: float,
 ) -> dict[str, object]:
     from rbcli.export import linear as writers
-    from rbcli.export.pins import pin_of
     from rbcli.online.linear import LinearModel
     from rbcli.online.network import thermal_network
     from rbcli.reduction.rates import for_continuous_time
+    from rbcli.workspace.pins import pin_of
 
     bundle, reporter = system_bundle_of(workspace, model), workspace.reporter
     expansion = bundle.model.expansion
