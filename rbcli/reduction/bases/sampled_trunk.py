@@ -104,7 +104,12 @@ class SampledTrunkBuilder(TrunkBuilder):
             limit = self.settings.max_size if "max_size" in given else _LARGEST
             self.settings = self.settings.model_copy(update={"tol": _TOLERANCE, "max_size": limit})
         settings, outputs = self.settings, self.settings.target == "outputs"
-        backwards = training[::-1]  # The first samples are corners, which are rare among queries.
+        # The first samples are corners of the ranges without a distribution. Few queries come near
+        # them, so they are taken last, but for the two extremes, where the bounds are largest.
+        is_random = all(p.distribution for p in builder.lifted.system.expansion.parameters)
+        order = np.arange(len(training))[::-1]
+        order = order if is_random else np.r_[order[:_TESTED], np.roll(order[_TESTED:], 3)]
+        backwards = training[order]
 
         def largest_error() -> float:
             indicator = bound_indicator(builder.surrogate(outputs), outputs, settings.absolute)
