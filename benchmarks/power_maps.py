@@ -7,6 +7,7 @@ github.com/uvahotspot/HotSpot.
 
 import shutil
 import sys
+import time
 from pathlib import Path
 
 import numpy as np
@@ -64,7 +65,7 @@ IN_TIME = {
     "equation": "capacity = 2.422e6\ninitial = 318.15",
     "die": "capacity = 1.6303e6",
     "paste": "capacity = 4e6",
-    "more": "[time]\nend = 1\nstep = 0.01\n[greedy]\ntol = 1e-3",
+    "more": "[time]\nend = 1\nstep = 0.01",
 }
 
 
@@ -153,13 +154,17 @@ def ev6_trace() -> None:
     at_most("building the model in time, s", seconds, 180)
     history = {"time": 0.01 * np.arange(len(trace))}
 
+    shifts = iter(range(len(trace)))
+
     def query() -> tuple[np.ndarray, np.ndarray]:
-        answer = model.predict({}, history=history, powers={"die": trace}, hold=True)
+        answer = model.predict(
+            {}, history=history, powers={"die": np.roll(trace, -next(shifts), 0)}, hold=True
+        )
         return answer.tile_means["die"], answer.tile_bounds["die"]
 
-    first, again = least_cpu([query], 1)[0], least_cpu([query], 5)[0]
-    at_most("the trace of 100 rows, s", again, 0.1, f"the first call takes {first:.3f}")
-    means, bounds = query()
+    started, (means, bounds) = time.process_time(), query()
+    first, (again,) = time.process_time() - started, least_cpu([query], 5)
+    at_most("the trace of 100 rows, s", again, 0.1, f"the first, with the modes, takes {first:.3f}")
     print(
         f"The hottest block reaches {means.max():.3f} K. The largest bound is {bounds.max():.1e} K."
     )

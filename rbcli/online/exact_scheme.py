@@ -22,6 +22,7 @@ from rbcli.bounds.transfer import (
 from rbcli.online.reduced import ReducedModel
 from rbcli.outputs.flow import STORED
 from rbcli.outputs.tiles import TILE_MEANS
+from rbcli.parameters.power_maps import POWERS
 from rbcli.parameters.queries import inside_ranges
 from rbcli.parameters.time_interval import START
 from rbcli.parameters.variables import Columns
@@ -57,6 +58,7 @@ class ExactQuery:
         terms: list[Term | None] = [*of_loads, *[None] * (loads - len(of_loads)), *of_liftings]
         self.changing = np.flatnonzero([not (t and t.names.isdisjoint(changing)) for t in terms])
         self.terms = [terms[column] for column in self.changing]
+        self.densities_by_end: dict[float, Array] = {}  # of the latest run
         self.duals = np.arange(len(of_loads) - len(outputs), len(of_loads) + expansion.tile_count)
 
     @cached_property
@@ -200,7 +202,10 @@ class TransferEstimator:
         self._query, self._schedule = query, schedule
         self._shift = np.full(1, transfer.SHIFT / schedule.end)
         self.contour = contour = query.contour(self._shift)
-        self.densities = query.errors.densities(contour.real, contour.imaginary, contour.gain)
+        if (densities := query.densities_by_end.get(schedule.end)) is None:
+            densities = query.errors.densities(contour.real, contour.imaginary, contour.gain)
+            query.densities_by_end = {schedule.end: densities}
+        self.densities = densities
         self._changes, self._squares = np.zeros((2, 1, len(query.changing)))
         self._pieces, self._load_errors, self._size, self._storage = 0, np.zeros(1), 0.0, 0.0
         self.status = Status.ESTIMATED if query.model.expansion.interpolated else Status.PROVED
@@ -267,6 +272,23 @@ def is_exact(model: ReducedModel, changing: set[str]) -> bool:
     return model.symmetric and not model.nonlinear and is_constant
 
 
+def _query_of(model: ReducedModel, start: Columns, changing: set[str]) -> ExactQuery:
+    """Return the query. A model with power maps is large, so it keeps the latest for its modes.
+
+    Unless the start is steady, the watts count as switched on at time 0. Then one query serves
+    every trace.
+    """
+    if not model.expansion.power_maps:
+        return ExactQuery(model, start, changing)
+    if model.expansion.require_interval().initial is not None:
+        start = {name: column for name, column in start.items() if name != POWERS}
+    key = frozenset(changing), *((name, column.tobytes()) for name, column in start.items())
+    if not (query := model.latest_query.get(key)):
+        model.latest_query.clear()
+        query = model.latest_query[key] = ExactQuery(model, start, changing)
+    return query
+
+
 def exact_scheme(
     model: ReducedModel, schedule: Schedule
 ) -> tuple[ExactStepper, TransferEstimator] | None:
@@ -276,7 +298,7 @@ def exact_scheme(
         return None
     # A steady start precedes any jump at time 0.
     start = schedule.values_at(np.zeros(1), schedule.interval.initial is not None)
-    query = ExactQuery(model, start, schedule.changing)
+    query = _query_of(model, start, schedule.changing)
     if not query.fastest[0] < np.inf:
         return None
 

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import zip_longest
-from typing import Self
+from typing import Any, Self
 
 from rbcli.arrays import Array
 from rbcli.bounds.coercive import CoerciveEstimator
@@ -31,6 +31,11 @@ class ReducedModel:
     functionals: Functionals
     nonlinear: PointNonlinearTerms | None = None
     mass_norms: MassNorms | None = field(default=None, kw_only=True)
+
+    @cached_property
+    def latest_query(self) -> dict[object, Any]:
+        """The latest query in time, by its values at the start, as exact_scheme.py keeps it."""
+        return {}
 
     @property
     def symmetric(self) -> bool:

@@ -150,7 +150,7 @@ class TransientAnswer(Answer):
 
         def series(answer: Answer) -> Columns:  # Each tile counts as a query of its own.
             assert answer._maps
-            return {TILE_MEANS: answer._maps.means.swapaxes(1, 2).reshape(-1, len(self._run.times))}
+            return {TILE_MEANS: np.vstack([*answer._maps.means.swapaxes(1, 2)])}
 
         errors = self._against_richer([OutputRecord(TILE_MEANS)], series(self), series)
         shape = len(self), -1, len(self._run.times)

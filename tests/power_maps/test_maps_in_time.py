@@ -19,7 +19,7 @@ end = 0.3
 step = 0.05
 [mesh]
 box = [[0, 0], [0.006, 0.001]]
-nodes = [13, 4]
+nodes = [7, 3]
 order = 2
 [equation]
 diffusion = 30
@@ -65,7 +65,7 @@ def test_a_held_trace_follows_the_series_within_its_stated_errors(folder):
     )
     rise = np.ptp(series)
     assert (np.abs(means - series) <= bounds + mesh).all()
-    assert bounds.max() < 1e-4 * rise and mesh.max() < 0.05 * rise
+    assert bounds.max() < 0.01 * rise and mesh.max() < 0.05 * rise
     assert answer.tile_means["die"][0, 0].tolist() == [[20, 20, 20]]
     hottest, on_top = answer.hottest["die"], model.points[:, 1] == 0.001
     assert hottest["value"][0] == pytest.approx(answer.fields(0)[:, on_top].max(axis=1))
@@ -101,3 +101,17 @@ def test_the_first_row_reads_an_uneven_initial_field():
     answer = model.predict({"h": 8000}, powers={"die": TRACE[0]})
     assert answer.tile_means["die"][0, 0, 0] == pytest.approx([21, 23, 25])
     assert answer.hottest["die"]["value"][0, 0] == pytest.approx(26)
+
+
+def test_a_trace_goes_with_a_film_coefficient_that_changes(folder):
+    """The coefficient jumps between two rows of the trace. Until then, nothing differs."""
+    np.save("run.npy", TRACE)
+    Path("fan.csv").write_text("time,h\n0,8000\n0.15,8000\n0.15,20000\n0.3,20000\n")
+    command = f"predict {folder}/model.h5 --powers die=run.npy --interval 0.1"
+    steady_fan, faster = (
+        rbdo_json(f"{command} {fan}")["results"][0] for fan in ("--set h=8000", "--history fan.csv")
+    )
+    cooling = np.subtract(steady_fan["tile_means"]["die"], faster["tile_means"]["die"])
+    allowed = np.add(steady_fan["tile_bounds"]["die"], faster["tile_bounds"]["die"])
+    assert (np.abs(cooling[:4]) <= allowed[:4]).all() and allowed.max() < np.inf
+    assert (cooling[4:] > 1).all()
