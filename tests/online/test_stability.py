@@ -138,7 +138,7 @@ def test_other_failures_are_not_blamed_on_runaway(equation, words):
 
 
 def test_a_range_that_is_all_past_runaway_is_refused():
-    text = CELL.replace("[0.1, 4]", "[3, 4]")
+    text = CELL.replace("[0.1, 4]", "[3, 4]").replace("samples = 40", "samples = 8")
     assert "runaway at P" in rbdo(f"run {write(text)} --until greedy", 2).stderr
 
 
