@@ -20,7 +20,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rbcli.arrays import Array, Indices
+from rbcli.arrays import AnyArray, Array, Indices, Mask
 from rbcli.bounds.mass_norms import MassNorms
 from rbcli.bounds.recent_residual import RecentResidual
 from rbcli.bounds.residual_in_time import ResidualInTime, ResidualNorms
@@ -121,7 +121,7 @@ class EnergyEstimator:
             and (is_plain or norms.has_capacity_everywhere)
         )
 
-    def weights_at(self, times: Array, after: Array | bool = False, start: float = 0.0) -> Weights:
+    def weights_at(self, times: Array, after: Mask | bool = False, start: float = 0.0) -> Weights:
         """Return the weights at some times. None counts as inside the ranges, as its RATE is 0."""
         values = self._schedule.values_at(times, after, start)
         return self._expansion.weights(values, len(times), np.zeros(len(times), bool))
@@ -163,7 +163,7 @@ class EnergyEstimator:
         self.samples = samples = self.sample(steps)
         lengths, weights, norms = np.diff(steps.times), samples.weights, self._norms
 
-        def by_step(rows: Array) -> Array:
+        def by_step(rows: AnyArray) -> AnyArray:
             return rows.reshape(*rows.shape[:-1], len(lengths), -1)
 
         is_monotone, share = self._residual.monotonicity(weights, samples.u, 0 * weights.offset)

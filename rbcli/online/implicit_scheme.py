@@ -4,6 +4,7 @@ This serves a model whose coefficients change in time, or that has a flow or non
 """
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -19,9 +20,24 @@ from rbcli.outputs.nonlinear_flow import steepest_slope
 from rbcli.parameters.variables import Columns
 from rbcli.system.expansion import Weights
 from rbcli.system.point_terms import DenseJacobianTerms
+from rbcli.system.reduced import ReducedBlocks
 from rbcli.system.schedule import Schedule
 from rbcli.system.steppers.implicit import ImplicitStepper, PolynomialSteps, least_size
-from rbcli.system.system import System
+from rbcli.system.system import Inverse, System
+
+
+class _FactorisedBlocks(ReducedBlocks):
+    """The blocks of one query. The stages of a step often share a matrix, and so its factors."""
+
+    _latest: tuple[bytes, list[Any]] = b"", []
+
+    def inverse(self, theta: Array, transposed: bool = False) -> Inverse:
+        from scipy.linalg.lapack import dgetrf, dgetrs
+
+        if self._latest[0] != theta.tobytes():
+            self._latest = theta.tobytes(), [*dgetrf(self.matrix(theta[0]))[:2]]
+        factors = self._latest[1]
+        return lambda rhs, guess: dgetrs(*factors, rhs.T, trans=int(transposed))[0].T
 
 
 class ReducedDynamics:
@@ -30,7 +46,8 @@ class ReducedDynamics:
     def __init__(self, model: ReducedModel, schedule: Schedule) -> None:
         assert model.mass_norms
         terms = DenseJacobianTerms.of(model.nonlinear) if model.nonlinear else None
-        self.model, self.schedule = replace(model, nonlinear=terms), schedule
+        blocks = _FactorisedBlocks(model.system.operator, model.system.load, model.system.lifting)
+        self.model, self.schedule = replace(model, system=blocks, nonlinear=terms), schedule
         self.norms, self._terms = model.mass_norms, terms
         self.mass = model.expansion.mass_weights(schedule.values_at(np.zeros(1)))
         matrix = model.system.matrix(self.mass.operator[0])

@@ -99,6 +99,7 @@ class _WithHistories(TrunkBuilder):
     """A greedy over the rates, which the greedy over histories then continues."""
 
     field_gain: ClassVar[float] = FIELD_GAIN
+    brief: ClassVar[bool] = False
     inexact: ClassVar[bool] = False  # the bounds in time magnify what an early stop leaves
 
     def grow(self, training: Weights, search: WorstCaseSearch | None) -> Decay:
@@ -106,11 +107,14 @@ class _WithHistories(TrunkBuilder):
         if not settings.goal:
             return decay
         aim = self.field_gain * settings.goal
-        histories = HistoryGreedy(self.builder, settings.goal, aim, settings.limit, settings.seed)
+        histories = HistoryGreedy(
+            self.builder, settings.goal, aim, settings.limit, settings.seed, self.brief
+        )
         with self.reporter.task("histories", 1) as advance:
             further = histories.grow(advance)
         self.truth_solves += histories.truth_solves
-        if decay.stop_reason is Stop.TOLERANCE and further.stop_reason is not Stop.TOLERANCE:
+        is_missed = not self.brief and further.stop_reason is not Stop.TOLERANCE
+        if decay.stop_reason is Stop.TOLERANCE and is_missed:
             decay.errors[-1] = further.errors[-1] / self.field_gain
             decay.stop_reason = further.stop_reason
         return decay
@@ -120,6 +124,7 @@ class _ChangingCoefficients(_WithHistories, RateTrunkBuilder):
     """For a symmetric problem, the histories matter only to queries whose coefficients change."""
 
     field_gain: ClassVar[float] = 10 * FIELD_GAIN
+    brief: ClassVar[bool] = True
 
 
 def trunk_builder_in_time(system: AffineSystem) -> type[TrunkBuilder]:

@@ -5,6 +5,7 @@ solves are those that find the slowest rate of decay and the norms of SUPG's blo
 """
 
 from dataclasses import replace
+from typing import cast
 
 import numpy as np
 from scipy.sparse import diags
@@ -13,6 +14,7 @@ from rbcli.arrays import Array, Indices, Sparse
 from rbcli.bounds.coercivity import AnchoredGroup, Coercivity
 from rbcli.bounds.mass_norms import MassNorms
 from rbcli.expressions.tree import ZERO
+from rbcli.outputs.extremum import ExtremumOutput
 from rbcli.parameters.variables import reference_of
 from rbcli.solvers.solver import Solver, is_positive_definite
 from rbcli.solvers.sums import combine, symmetric_part
@@ -64,6 +66,7 @@ def build_mass_norms(lifted: LiftedSystem, coercivity: Coercivity) -> MassNorms:
     for q in (q for q in structure.stabilising if has_upwind_time and not is_mass[q]):
         upwind_norms[q] = beside_energy(symmetric_part(lifted.blocks[q]))
     rows, extrema, nodes = abs(system.functionals), system.extrema, system.nonlinear.nodes
+    peaks = {name: cast(ExtremumOutput, own.output).dofs for name, own in extrema.items()}
     inside = combine([lifted.blocks[q] for q in own], weights[own])
     return MassNorms(
         _capacity(
@@ -79,7 +82,7 @@ def build_mass_norms(lifted: LiftedSystem, coercivity: Coercivity) -> MassNorms:
         np.array([rate(term.gram) for term in system.nonlinear.terms]),
         upwind_norms,
         np.where(rows @ is_massless > 0, np.inf, np.sqrt(rows.power(2) @ reference.scales**2)),
-        np.array([at_nodes(extrema[o.name].output.dofs) if o.peak else 0 for o in system.outputs]),
+        np.array([at_nodes(peaks[o.name]) if o.peak else 0 for o in system.outputs]),
         at_nodes(nodes.dofs) * nodes.overshoot if system.nonlinear else 0.0,
         float(np.sqrt(mass.sum())),
         np.sqrt(np.vecdot(lifted.liftings @ mass, lifted.liftings)),

@@ -126,7 +126,7 @@ def _initial_fields(
 ) -> Iterator[tuple[Expr, Array]]:
     """Yield START times the initial u in the flow, as factors and values at the nodes."""
     loads = [term for term in with_role(form_terms, Role.LOAD) if START in term.weight.names]
-    meeting = np.maximum(1, sum(region.cell_means(region.weights > 0) for region in regions))
+    meeting = np.sum([r.cell_means(np.ones(r.weights.shape)) for r in regions], axis=0).clip(1)
     for region in regions:
         inverse, field = _inverse_capacity(region)
         for factor, heat in region.densities(loads):

@@ -27,8 +27,10 @@ from rbcli.system.schedule import Schedule
 from rbcli.system.steppers.implicit import PolynomialSteps
 from rbcli.system.steppers.stepper import Stopped
 
-_HISTORIES = 6  # in each round
+# The histories of one round. The parameters are constant, switch at any times, or make a pulse.
+_KINDS, _BRIEF = 2 * ["constant", "switches", "pulse"], ["switches", "switches", "pulse"]
 _SWITCHES = 2  # times at which a history's parameters change
+_BRIEF_ROUNDS = 3  # in which a brief greedy may extend the trunk
 _PATIENCE = 3  # rounds in a row that may fail to lower the error
 _MOST_STEPS = 2000  # of one history; its later steps are left out
 _AT_ENDS = Quadrature(np.ones(1), np.ones(1), 1.0)
@@ -37,13 +39,13 @@ FIELD_GAIN = 10  # and that of the field, beside its size, if it has a flow or n
 
 
 def random_histories(
-    expansion: Expansion, rng: np.random.Generator, count: int
+    expansion: Expansion, rng: np.random.Generator, kinds: list[str]
 ) -> Iterator[tuple[Columns, History]]:
     """Draw parameters and histories that jump or ramp, and that favour the ends of the ranges."""
     end, changeable = expansion.require_interval().end, expansion.changeable
-    for index in range(count):
+    for kind in kinds:
         switches = end * np.sort(rng.random(_SWITCHES))
-        if index % 3 == 2:  # short pulses, and then a ramp
+        if kind == "pulse":
             switches = switches[0] * np.array([1, 1 + 0.05 * rng.random()]) * 0.9
         times = np.concatenate([[0], switches.repeat(2), [end]])
         values, columns = {}, {}
@@ -53,7 +55,7 @@ def random_histories(
             ramps = rng.random(len(times) // 2) < 0.3
             units[1::2] = np.where(ramps, units[1::2], units[::2])
             levels = p.from_unit(units)
-            if p in changeable and index % 3:
+            if p in changeable and kind != "constant":
                 columns[p.name] = levels
             else:
                 values[p.name] = levels[:1]
@@ -67,6 +69,9 @@ class HistoryGreedy:
     It also aims at bounds of the outputs below a hundred times the `tolerance`, beside their rise.
     `finish` makes the model that is stepped, from the runs so far: a nonlinear model interpolates
     its terms there. After `grow`, `finished` holds the last such model.
+
+    A `brief` greedy is for coefficients that may never change. It takes a few rounds of three
+    histories in which they do, and its aim for the outputs is three times as wide.
     """
 
     builder: ModelBuilder
@@ -74,6 +79,7 @@ class HistoryGreedy:
     field_tolerance: float
     limit: int
     seed: int
+    brief: bool = False
     finish: Callable[[list[Run]], ModelBuilder] | None = None
     truth_solves: int = field(default=0, init=False)
 
@@ -83,9 +89,9 @@ class HistoryGreedy:
         excesses, losses, runs, reason = list[float](), [1.0], list[Run](), None
         while reason is None:
             if not (excesses and excesses[-1] <= 1):
-                self.finished = self.finish(runs) if self.finish else self.builder
+                self.finished: ModelBuilder = self.finish(runs) if self.finish else self.builder
             model = self.finished.surrogate(outputs=False).model
-            histories = random_histories(model.expansion, rng, _HISTORIES)
+            histories = random_histories(model.expansion, rng, _BRIEF if self.brief else _KINDS)
             runs = [run for history in histories if (run := self._run(model, *history))]
             size, losses = model.system.size, losses + [run.loss for run in runs]
             errors[size] = max((run.error for run in runs), default=0.0)
@@ -109,10 +115,13 @@ class HistoryGreedy:
 
     def aim(self, loss: float) -> float:
         """Return the relative bound that a run should meet. Without a tolerance, it is tiny."""
-        return min(self.field_tolerance, _OUTPUT_GAIN * self.tolerance / loss) or 1e-14
+        gain = _OUTPUT_GAIN * (3 if self.brief else 1)
+        return min(self.field_tolerance, gain * self.tolerance / loss) or 1e-14
 
     def _extend(self, runs: list[Run], excesses: list[float]) -> Stop | None:
         """Extend the trunk if the runs ask for it, or give the reason why the greedy ends."""
+        if self.brief and (excesses[-1] <= 1 or len(excesses) > _BRIEF_ROUNDS):
+            return Stop.TOLERANCE
         if excesses[-1] <= 1:  # a second round confirms it
             return Stop.TOLERANCE if len(excesses) > 1 and excesses[-2] <= 1 else None
         size, worst = self.builder.primal.size, max(runs, key=lambda run: run.error)
@@ -156,8 +165,8 @@ class HistoryGreedy:
             dynamics,
             samples.weights,
             samples.u,
-            bound / size,
-            np.nan_to_num(computed / total),
+            float(bound / size),
+            float(np.nan_to_num(computed / total)),
             self._loss(samples.u, size / estimator.least_mass**0.5) if estimator.is_bound else 1.0,
             np.vstack([gain * np.sqrt(lengths)[:, None] * residual.factors, leap * missed.factors]),
             np.append(0.5 / lengths, np.full(len(lengths), constants.fastest)),

@@ -218,7 +218,7 @@ class ImplicitStepper:
                 wanted = length * (min(factor, 10) if not rejections else 1)
                 self._length = max(wanted, self._length) if reached == end else wanted
                 return attempt
-            if length <= shortest:
+            if min(length, self._length) <= shortest:
                 raise detector.stopped(state.time)
             self._length = max(shortest, length * (max(factor, 1e-2) if excess < np.inf else 0.2))
             rejections += 1
