@@ -8,7 +8,7 @@ from rbcli.online.batch import Method, QueryOptions
 from rbcli.online.bundle import Bundle
 from rbcli.online.cautions import least_alpha
 from rbcli.online.compiled import exact_step, time_step
-from rbcli.online.compiled.exchange import exchange_of
+from rbcli.online.compiled.exchange import derivative_program, exchange_of
 from rbcli.online.compiled.programs import methods
 from rbcli.online.compiled.results import listed_results, watts_inside
 from rbcli.online.compiled.tracing import Unserved, trace
@@ -78,7 +78,6 @@ class SteppingInterface(Interface):
 
     template, description = "stepping", "A reduced model in time."
     bound_span = ", over all the time so far"
-    no_exchange = "that needs a model that is integrated exactly"
 
     def __init__(self, bundle: Bundle, interval: TimeInterval) -> None:
         super().__init__(bundle)
@@ -95,11 +94,16 @@ class SteppingInterface(Interface):
         self.experiment = {"stopTime": repr(end), "stepSize": repr(step), "startTime": "0"}
         # An input acts only through a step, so a controller's loop is not algebraic.
         self.delayed = {*self.outputs, *(f"{name}_bound" for name in self.outputs), "error_bound"}
+        exchange = exchange_of(bundle)
+        self.no_exchange = exchange.obstacle
+        if not exchange.obstacle:
+            self.states, self.state_scale = bundle.model.system.size, exchange.scale
+            self.delayed -= set(self.outputs if exchange.direct is None else exchange.direct)
 
     def _record(self) -> list[Program]:
         if self.tiles:
             raise Unserved("a [power_map] in time is exported only without a flow")
-        return [time_step.program(self.bundle)]
+        return [time_step.program(self.bundle), derivative_program(self.bundle)]
 
 
 class ExactInterface(SteppingInterface):
@@ -110,11 +114,6 @@ class ExactInterface(SteppingInterface):
     def __init__(self, bundle: Bundle, interval: TimeInterval) -> None:
         super().__init__(bundle, interval)
         self.substitutions |= {"kept": self.programs[1].inputs + 3, "changed": self._changed}
-        exchange = exchange_of(bundle)
-        self.no_exchange = exchange.obstacle
-        if not exchange.obstacle:
-            self.states, self.state_scale = bundle.model.system.size, exchange.scale
-            self.delayed -= set(self.outputs if exchange.direct is None else exchange.direct)
 
     def _record(self) -> list[Program]:
         programs, self._changed = exact_step.programs(self.bundle)

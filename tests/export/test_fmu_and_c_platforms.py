@@ -176,3 +176,28 @@ def test_the_tiles_of_a_power_map_are_inputs(time):
     assert 0 < found["die.x0_y0.mean_bound"] < 0.5
     if time:
         assert [*rbdo_json("export z.csv --format foster --set h=4e3")["terms"]] == [*values][1:]
+
+
+def test_a_model_with_a_flow_takes_any_step_and_offers_model_exchange():
+    model = galerkin_model("""
+        parameters = { inlet = [20, 60], q = [0, 1e4] }
+        time = { end = 4, step = 0.005 }
+        mesh = { box = [[0, 0], [0.1, 0.01]], nodes = [9, 2] }
+        equation = { diffusion = 600, capacity = 4e6, velocity = [0.03, 0], initial = 25 }
+        boundary = { left.dirichlet = "inlet", top.flux = "q" }
+        output.outlet.mean = "right"
+        greedy = { size = 16, samples = 40 }
+    """)
+    rbdo("export duct.fmu")
+    spans, values = (
+        [1e-16, 0.3, 1e-16, 0.0999999046, 0.1000001431, 1.2345, 2],
+        {"inlet": 25, "q": 8e3},
+    )
+    times = np.cumsum(spans)
+    expected = model.predict(values, times=np.unique(times)).outputs["outlet"][0]
+    found = stepped("duct.fmu", spans, 1.7e9, {0: 25, 1: 8e3}, 2)
+    assert found == pytest.approx(np.interp(times, np.unique(times), expected), abs=1e-4)
+    options = {"fmi_type": "ModelExchange", "output_interval": 1, "relative_tolerance": 1e-8}
+    found = fmpy.simulate_fmu("duct.fmu", start_values=values | {"inlet": 60}, **options)
+    expected = model.predict(values | {"inlet": 60}, times=[1, 2, 3, 4]).outputs["outlet"][0]
+    assert found["outlet"][1:] == pytest.approx(expected, abs=1e-2)
