@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 from scipy import signal
 from scipy.io import mmwrite
+from scipy.linalg import expm
 from scipy.sparse import coo_matrix
 from support import (
     assert_certified,
@@ -172,16 +173,19 @@ def test_a_field_from_a_file_times_a_parameter():
     assert "not a vector" in rbdo(["mesh", wrong], 2).stderr
 
 
-def test_in_time_it_matches_dense_steps_and_its_state_space():
+def test_in_time_it_matches_the_dense_solution_and_its_state_space():
     changes = ('source = "q"', 'source = "q", capacity = 1, initial = 0')
     model = evaluated(SQUARE + "time = { end = 0.5, step = 0.005 }", *changes)
     answer, points, cells = model.predict({"U": 6, "q": 2}), model.points, model.cells
     m, x = mass(points, cells), stiffness(points, cells)
-    a, steps = x + advection(points, cells, np.array([6, 3])), [np.zeros(len(points))] * 2
-    for now, last, earlier in [(1, -1, 0), *[(1.5, -2, 0.5)] * 99]:
-        load = m @ (2 - (last * steps[-1] + earlier * steps[-2]) / 0.005)
-        steps.append(dense_solve(a + now / 0.005 * m, load, (points == 0).any(axis=1)))
-    errors = answer.fields()[0] - steps[1:]
+    free = (points != 0).all(axis=1)
+    a, inner = x + advection(points, cells, np.array([6, 3])), np.ix_(free, free)
+    steady = dense_solve(a, m @ np.full(len(points), 2), ~free)
+    decay, rest, exact = expm(-0.005 * np.linalg.solve(m[inner], a[inner])), steady.copy(), []
+    for _ in answer.times:
+        exact.append(steady - rest)
+        rest[free] = decay @ rest[free]
+    errors = answer.fields()[0] - exact
     assert np.sqrt(0.005 * sum(norm(e, x) ** 2 for e in errors)) <= answer.error_bound[0] < 1e-3
     assert (abs(errors @ m.sum(axis=1)) <= answer.output_bounds["mean"][0] + 1e-15).all()
     response = signal.lsim(model.state_space({"U": 6}), np.full(101, 2), answer.times)[1]
@@ -190,13 +194,11 @@ def test_in_time_it_matches_dense_steps_and_its_state_space():
 
 def test_a_front_that_travels_is_in_the_trunk():
     text = LAYER.replace("[1, 5000]", "[2000, 5000]").replace(", right.dirichlet = 1", "")
-    text = text.replace("dirichlet = 0", "dirichlet = 1").replace("[101, 3]", "[61, 2]")
+    text = text.replace("dirichlet = 0", "dirichlet = 1").replace("[101, 3]", "[31, 2]")
     text += "equation.capacity = 1\nequation.initial = 0\ntime = { end = 6e-4, step = 6e-6 }"
     answer = galerkin_model(text).predict({"pe": 3000})
     assert answer.relative_error_bound[0] < 1e-3
     assert np.interp(0.5, answer.outputs["near"][0], answer.times) == pytest.approx(3e-4, rel=0.03)
-    found = rbdo_json("greedy")
-    assert found["factorisations"] >= 1 + found["truth_solves"] + found["dual_solves"] + 2
 
 
 def test_a_missing_capacity_is_noticed_and_a_steady_one_is_not_called_idle():

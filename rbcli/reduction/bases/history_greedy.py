@@ -178,8 +178,10 @@ class HistoryGreedy:
         constants, functionals = self.finished.mass_norms, self.builder.lifted.system.functionals
         assert constants
         fields = u[:: 1 + len(u) // 20] @ self.builder.primal.basis()
-        rise, sums = np.abs(fields).max(), abs(functionals) @ np.ones(fields.shape[1])
-        scales = np.maximum(np.abs(functionals @ fields.T).max(axis=1), 0.3 * rise * sums)
+        rise, ones = np.abs(fields).max(), np.ones(fields.shape[1])
+        # An output that hardly moves counts as a share of what the rise could make it.
+        sums = np.maximum(0.3 * np.abs(functionals @ ones), 0.02 * abs(functionals) @ ones)
+        scales = np.maximum(np.abs(functionals @ fields.T).max(axis=1), rise * sums)
         losses = size * np.append(constants.functionals / scales, constants.peaks / rise)
         return float(losses[np.isfinite(losses)].max(initial=1))
 
