@@ -69,7 +69,7 @@ def _obstacles(bundle: Bundle) -> Iterator[str]:
     if expansion.assembled:
         yield f"each query assembles {', '.join(expansion.assembled)} in a pass over the mesh"
     if expansion.placeholders:
-        yield "a term is evaluated at the quadrature points of the mesh, and not interpolated"
+        yield "a term is evaluated on the mesh; a max_size in [eim] has it interpolated instead"
     if expansion.jumps:
         yield "a term can jump as a parameter or u moves, so each bound takes a pass over the mesh"
     for output in functionals.as_outputs(expansion.mapping):
