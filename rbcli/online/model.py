@@ -2,7 +2,6 @@
 
 import os
 from collections.abc import Mapping
-from copy import copy
 from dataclasses import replace
 from functools import cached_property, partial
 from pathlib import Path
@@ -101,7 +100,7 @@ class Model:
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A model goes to another process as its bundle's path."""
-        return _load_again, self._origin
+        return _load_again, self._origin, {"_held_powers": self._held_powers}
 
     def __repr__(self) -> str:
         return f"<Model {self.name}: {self._bundle.variant}, N = {self.size}>"
@@ -341,7 +340,7 @@ class Model:
                 f"There are {len(watts):,} sets of powers, and only one can be held.",
                 "Give one, such as their mean or the worst of them.",
             )
-        model = copy(self)
+        model = Model(self._bundle, self._origin)
         model._held_powers = by_map(self._expansion.power_maps, watts)
         return model
 

@@ -71,7 +71,7 @@ def build_greedy(workspace: Workspace, flags: Mapping[str, Any]) -> Result:
         search = WorstCaseSearch(
             sampler, system.expansion, searched, stream(settings.seed, "search")
         )
-        decay = method.grow(training, None if settings.uniform else search)
+        decay = method.grow(training, None if settings.uniform or not searched else search)
     size, settings = method.builder.primal.size, method.settings
     if size > max(1, queries.count / 3) and (settings.uniform or settings.size):
         reporter.notice(

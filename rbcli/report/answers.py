@@ -79,7 +79,7 @@ def _standing(answers: list[Answer]) -> str:
 
 
 def _mesh_standing(answer: Answer) -> str:
-    if answer.mesh_error_causes:
+    if answer.mesh_error_causes is not None:
         causes = {
             cause: None for own in answer.mesh_error_causes.values() for cause in own if cause
         }

@@ -33,8 +33,11 @@ _MARGIN = 0.7  # of the tolerance: where one map misses it, maps with larger err
 _INDEPENDENT = 1e-12  # of the largest eigenvalue. On a coarse mesh, the tiles' loads are dependent.
 _SAMPLES = 1000  # of the operator, at most
 _CONFIRMATIONS = 4  # the samples in a set, beyond the number of corners
-_NEAR_WORST = 0.1  # of the worst map's error: maps with larger errors are corrected along with it
+# Maps whose errors exceed this share of the worst one's are corrected along with it. In time, a
+# correction is not exact, and many of the lesser errors fall by themselves.
+_NEAR_WORST, _NEAR_WORST_IN_TIME = 1e-3, 0.1
 _STEADY = 8  # With a steady start in time, one of so many samples has the rate 0.
+_FEWEST = 24  # samples for the ordinary greedy
 _SWEEP_WORK = 1e10  # samples times N^3, for a sweep of the ordinary greedy
 _COPIES = 8  # the arrays of the trunk's size that a build holds, beside one for each block
 
@@ -61,11 +64,14 @@ def with_room_for_tiles(settings: GreedySettings, system: AffineSystem) -> Greed
 def affordable_samples(
     builder: ModelBuilder, settings: GreedySettings, training: int, searched: int
 ) -> tuple[int, int]:
-    """Limit the samples of the ordinary greedy, each of which is costly on a seeded trunk."""
-    most = max(32, int(_SWEEP_WORK / max(1, builder.primal.size) ** 3))
-    return training if "samples" in settings.model_fields_set else min(training, most), min(
-        searched, most
-    )
+    """Limit the samples of the ordinary greedy, each of which is costly on a seeded trunk.
+
+    On the largest trunks there is no further search, since `seed_tiles` has made its own.
+    """
+    most = int(_SWEEP_WORK / max(1, builder.primal.size) ** 3)
+    if "samples" not in settings.model_fields_set:
+        training = min(training, max(_FEWEST, most))
+    return training, min(searched, most) if most >= _FEWEST else 0
 
 
 def seed_tiles(builder: ModelBuilder, settings: GreedySettings, reporter: Reporter) -> int:
@@ -201,7 +207,8 @@ class _WorstMaps:
             return _Missed()
         squares, directions = eigh(gram, driver="evd")
         sizes = np.sqrt(squares[::-1].clip(0))
-        sizes = sizes[sizes > max(_MARGIN * allowed, _NEAR_WORST * sizes[0])][: len(self.whitening)]
+        near = _NEAR_WORST_IN_TIME if np.iscomplexobj(sample.theta) else _NEAR_WORST
+        sizes = sizes[sizes > max(_MARGIN * allowed, near * sizes[0])][: len(self.whitening)]
         maps = directions.T[::-1][: len(sizes)] @ maps
         coefficients, copies = maps @ response.solutions[rows], sample.weights[[0] * len(maps)]
         alone = replace(copies, load=np.pad(np.abs(maps), [(0, 0), (rows.start, 0)]))
