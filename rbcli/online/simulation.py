@@ -14,7 +14,6 @@ from rbcli.expressions.tree import Expr
 from rbcli.online import readings
 from rbcli.online.bundle import Bundle
 from rbcli.online.map_results import MapResults
-from rbcli.online.modes import modes_of as modes_of
 from rbcli.online.schemes import scheme_of
 from rbcli.outputs.output import Outputs, Rate
 from rbcli.outputs.tiles import TILE_MEANS
@@ -62,6 +61,12 @@ class Simulation:
     def _mass(self) -> Weights:
         return self.model.expansion.mass_weights(self.first_weights.values)
 
+    def _rate(self, change: Array, error: Array) -> Rate | None:
+        """du/dt and the bound of its error, if any output includes it."""
+        expansion = self.model.expansion
+        is_read = expansion.with_rate[expansion.columns[3]].any()
+        return Rate(self._mass, change, error) if is_read else None
+
     def rows(self, passed: Callable[[Steps], None] = lambda steps: None) -> Iterator[Rows]:
         """Yield all rows, a limited number at a time. `passed` is called once with each Steps."""
         latest, liftings = None, len(self.model.system.lifting)
@@ -88,7 +93,7 @@ class Simulation:
         certificate = certificate_of(bounds.error, self.model.estimator.storage(state)[0])
         if maps:
             maps.keep(rows.rows, state, certificate, bounds.outputs.get(TILE_MEANS))
-        rate = Rate(self._mass, solution.rate, bounds.rate_error)
+        rate = self._rate(solution.rate, bounds.rate_error)
         outputs = readings.read(
             bounds.model or self.model, state, certificate, rate, bounds.outputs
         )
@@ -106,12 +111,11 @@ class Simulation:
 
     def initial_field(self, rise: Expr) -> Array:
         """Return the initial field `rise` at the nodes, (1, nodes)."""
-        weights = self.model.expansion.weights(self.schedule.values_at(np.zeros(1)), 1)
-        return readings.initial_field(self.bundle, rise, weights)
+        return readings.initial_field(self.bundle, rise, self.first_weights)
 
     def initial_outputs(self, rise: Expr | None) -> Outputs:
         """Return the outputs at time 0 of the initial field `rise`, or of a field of zeros."""
-        weights = self.model.expansion.weights(self.schedule.values_at(np.zeros(1)), 1)
+        weights = self.first_weights
         if rise is None:
             width = len(self.model.system.lifting) + self.model.system.size
             return readings.read_exact(self.model, weights, np.zeros((1, width)))
@@ -127,5 +131,5 @@ class Simulation:
         return solution, self.model.expansion.weights(values, len(times), outside)
 
     def _values(self, weights: Weights, u: Array, rate: Array) -> Columns:
-        change = Rate(self._mass, rate, np.zeros(len(u)))
+        change = self._rate(rate, np.zeros(len(u)))
         return readings.read_exact(self.model, weights, u, change).values

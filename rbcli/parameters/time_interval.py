@@ -110,7 +110,12 @@ class TimeInterval:
 
     def values_at(self, values: Columns, times: Array, start: Array) -> Columns:
         """All parameters at `times`, with these values of START. RATE is 0, so A has no mass."""
-        spread = {n: np.broadcast_to(c, (len(times), *np.shape(c)[1:])) for n, c in values.items()}
+        spread = {
+            n: c
+            if np.shape(c)[:1] == times.shape
+            else np.broadcast_to(c, (len(times), *np.shape(c)[1:]))
+            for n, c in values.items()
+        }
         return spread | {self.name: times, RATE: np.zeros(len(times)), START: start}
 
 

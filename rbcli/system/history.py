@@ -101,14 +101,15 @@ class History:
             return {}
         slack = SAME_TIME * times if slack is None else slack
         keys = np.where(after, np.nextafter(times, np.inf), times - slack)
-        following = np.searchsorted(self.times, keys)
-        last = (following - 1).clip(0)
+        first, stop = np.searchsorted(self.times, [keys.min(initial=np.inf), keys.max(initial=0)])
+        following = first + np.searchsorted(self.times[first:stop], keys)  # which is in the cache
+        last = np.maximum(following - 1, 0)
         if self.hold:
             return {name: column[last] for name, column in self.columns.items()}
-        following = following.clip(max=len(self.times) - 1)
+        following = np.minimum(following, len(self.times) - 1)
         width = self.times[following] - self.times[last]
         share = np.divide(times - self.times[last], width, out=0.0 * times, where=width > 0)
-        share = share.clip(0, 1)
+        share = np.maximum(share, 0)
         ends = ((name, c[last].T, c[following].T) for name, c in self.columns.items())
         return {name: np.where(share < 1, a + share * (b - a), b).T for name, a, b in ends}
 

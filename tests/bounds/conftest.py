@@ -9,6 +9,13 @@ from support import galerkin_model, rbdo
 from worst_cases import answer_in_c, save_arrays
 
 import rbcli
+from rbcli.parameters.time_interval import TimeInterval
+
+
+@pytest.fixture
+def equal_steps(monkeypatch):
+    """Models in time are built and stepped as those of format 2 are."""
+    monkeypatch.setattr(TimeInterval, "is_continuous", False)
 
 
 @pytest.fixture(scope="session")

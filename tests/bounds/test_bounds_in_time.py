@@ -6,14 +6,10 @@ from scipy.linalg import eigh
 from support import mass, norm, stiffness
 from worst_cases import array, assert_attained, dual_norm
 
-from rbcli.parameters.time_interval import TimeInterval
-
 SCHEME = [(0, 0, 0), (1, -1, 0), (1.5, -2, 0.5)]
 
 
-@pytest.fixture(autouse=True)
-def equal_steps(monkeypatch):
-    monkeypatch.setattr(TimeInterval, "is_continuous", False)
+pytestmark = pytest.mark.usefixtures("equal_steps")
 
 
 def rates(u, step):

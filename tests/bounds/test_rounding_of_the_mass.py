@@ -4,7 +4,7 @@ import numpy as np
 from worst_cases import array, assert_attained
 
 
-def test_the_slack_of_the_mass_counts_for_each_term_of_the_rate(in_python):
+def test_the_slack_of_the_mass_counts_for_each_term_of_the_rate(in_python, equal_steps):
     """The trunk is exact and X = 2 I, so the bound is twice the norm of the stated slack."""
     text = f"""
         parameters.q = [0, 1]
