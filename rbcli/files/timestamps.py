@@ -54,7 +54,7 @@ def elapsed(
     if not any(dates):
         midnights = np.cumsum(np.diff(seconds, prepend=seconds[0]) < -DAY / 2)
         return np.round(seconds - seconds[0] + DAY * midnights, 9), Origin(None, seconds[0])
-    readings = {}
+    readings: dict[str, tuple[AnyArray, Origin]] = {}
     for order, formats in (("day", _DAY_FIRST), ("month", _MONTH_FIRST)):
         known = {date: _day(date, (*_UNAMBIGUOUS, *formats)) for date in set(dates)}
         days = np.array([known[date] for date in dates])

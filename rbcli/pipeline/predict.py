@@ -258,9 +258,10 @@ def save(
 def shortfall(answers: list[Answer], tol: float | None) -> str | None:
     if any(isinstance(a, TransientAnswer) and np.isfinite(a.stop_times).any() for a in answers):
         return "Not every run reached its end. The notices give the time and the cause."
-    for part in (part for part in answers if part.failures is not None):
-        for row in np.flatnonzero(part.failures):
-            return f"There is no answer at {describe(part.parameters, row)}: {part.failures[row]}."
+    for part in answers:
+        if part.failures is not None and len(rows := np.flatnonzero(part.failures)):
+            place = describe(part.parameters, int(rows[0]))
+            return f"There is no answer at {place}: {part.failures[rows[0]]}."
     bounds = np.concatenate(
         [
             a.relative_error_bound

@@ -120,7 +120,7 @@ class Measurements:
             answer = space.predict(values)
             off = margins(answer, estimates=True) if errors else answer.output_bounds
             return self.flat(answer.outputs), self.flat(off), answer.notices
-        table, notices = np.zeros((2, len(points), len(self.measured), self.rows)), []
+        table, notices = np.zeros((2, len(points), len(self.measured), self.rows)), list[str]()
         for run in self.runs:
             stepped = run.answer(space.model, space.held | free)
             notices, grid = notices + stepped.notices, stepped._run.times

@@ -69,7 +69,7 @@ def _variance_components(
         weights, previous = problem.sigma / noise[owners], noise
         basis, weighted = linalg.orth(weights[:, None] * jacobian, 1e-10), weights * residuals
         misfit = weighted - basis @ (basis.T @ weighted)
-        freedom = np.bincount(owners, 1 - (basis**2).sum(axis=1))
+        freedom = np.bincount(owners, 1 - (basis**2).sum(axis=1)).astype(float)
         noise = np.maximum(noise * np.sqrt(np.bincount(owners, misfit**2) / freedom), floor)
         if np.allclose(noise, previous, rtol=1e-3, atol=0):
             break

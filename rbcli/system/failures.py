@@ -75,7 +75,8 @@ def failures(system: System, warm: WarmUp | None = None) -> Indices:
         (~is_above_absolute_zero(system, np.hstack(warm.u)), Failure.BELOW_ABSOLUTE_ZERO),
         (~is_solved & ~np.isfinite(np.hstack(values)).all(axis=1), Failure.UNDEFINED),
     ]
-    return np.select(*map(list, zip(*causes, strict=True)), Failure.NO_CONVERGENCE)
+    tests, codes = zip(*causes, strict=True)
+    return np.select(tests, codes, Failure.NO_CONVERGENCE)
 
 
 def runs_away(system: System, x: Array) -> Mask:

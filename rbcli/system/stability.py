@@ -182,7 +182,7 @@ def _never_steadies(system: System, u: list[Array], radius: Array, rise: Array) 
         here = law.greatest_conductance(system.values, own - near, own + near)
         ahead = law.greatest_conductance(system.values, own - behind, own + _HUGE)
         tests.append((ahead <= here + 1e-9 * np.abs(here)) & (here < np.inf))
-    return np.hstack(tests).all(axis=1)
+    return cast(Mask, np.hstack(tests).all(axis=1))
 
 
 def _terms(system: System) -> NonlinearTerms:

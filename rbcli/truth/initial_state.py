@@ -97,7 +97,7 @@ def _pieces(problem: "Discretisation") -> list[InitialPiece]:
         entries = np.broadcast_arrays(shares, nodes, np.arange(shares.size).reshape(shares.shape))
         values, rows, columns = (each.ravel() for each in entries)
         cell_means.append(csr_matrix((values, (rows, columns)), (size, shares.size)))
-    if len(labels) == 1 and not layout.problem.interval.regional:
+    if len(labels) == 1 and not (problem.interval and problem.interval.regional):
         return []
     at_jump, totals = least < greatest, sum(means.sum(axis=1).A1 for means in cell_means)
     pieces, scale = [], np.divide(1, totals, out=np.zeros(size), where=at_jump)[:, None]
