@@ -173,15 +173,16 @@ class TransferErrors:
         )
         shape, rows = (len(real), len(data)), len(real) * len(data)
         parts = data + 0 * x, 0 * data + 0 * x  # the real and the imaginary part, here and below
-        u = [
+        fields = [
             modal.solution(own.reshape(rows, -1), each.reshape(rows, -1)).reshape(*shape, -1)
             for own, each in zip(parts, v, strict=True)
         ]
         impulse = is_first * self.initial.load if self.initial else 0 * data[:, :loads]
-        load = data[:, :loads] + x * impulse, y * impulse
-        rate = x * u[0] - y * u[1], x * u[1] + y * u[0]
+        supplied = data[:, :loads] + x * impulse, y * impulse
+        rates = x * fields[0] - y * fields[1], x * fields[1] + y * fields[0]
         load, u, rate = (
-            np.concatenate(pair).reshape(2 * rows, pair[0].shape[2]) for pair in (load, u, rate)
+            np.concatenate(pair).reshape(2 * rows, pair[0].shape[2])
+            for pair in (supplied, fields, rates)
         )
 
         def joined(sizes: Array) -> Array:

@@ -54,7 +54,8 @@ class Extremes:
         """Sample the steps, and then narrow down the peaks that may beat the best so far."""
         if not (self._names and self._simulation.schedule.interval.is_continuous):
             return
-        index, shares = np.arange(len(steps.times) - 1), _SMOOTH
+        index: Indices = np.arange(len(steps.times) - 1)
+        shares = _SMOOTH
         if isinstance(steps, ExactSteps):
             index = index if len(index) <= 2 * _LIKELY else self._likely(steps)
             shares = _shares(steps, index)

@@ -12,7 +12,6 @@ from rbcli.arrays import Array, Indices
 from rbcli.bounds.estimator import ErrorEstimate, Status, TimeBounds
 from rbcli.bounds.parabolic import ParabolicEstimator, SteppedState
 from rbcli.bounds.state import State
-from rbcli.online.modes import modes_of
 from rbcli.online.reduced import ReducedModel
 from rbcli.outputs.output import Rate
 from rbcli.parameters.queries import inside_ranges
@@ -20,7 +19,7 @@ from rbcli.parameters.variables import Columns, batches
 from rbcli.system.expansion import Weights
 from rbcli.system.history import History
 from rbcli.system.steppers.bdf2 import BDF2, RATE_GAIN, StepState
-from rbcli.system.steppers.modal import ModalBDF2
+from rbcli.system.steppers.modal import ModalBDF2, ModalDecomposition
 from rbcli.system.steppers.stepper import Solution
 
 _CHUNK = 2048  # the number of steps that NumPy takes at a time
@@ -78,7 +77,9 @@ class ModalSimulation(FixedStepSimulation):
     ) -> None:
         super().__init__(model, values, history, times[1])
         self.times = times
-        self.stepper = ModalBDF2(self.scheme, modes_of(model, self.steady, self.mass))
+        a, m = (model.system.matrix(own.operator[0]) for own in (self.steady, self.mass))
+        modes = ModalDecomposition.of(a, m, self._interval.end, model.symmetric)
+        self.stepper = ModalBDF2(self.scheme, modes)
         self.estimator.fold()
 
     def __iter__(self) -> Iterator[tuple[slice, ErrorEstimate, Rate]]:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rbcli.arrays import Array, Indices
+from rbcli.arrays import Array, Indices, Mask
 from rbcli.bounds.parabolic import certificate_of
 from rbcli.bounds.state import State
 from rbcli.expressions.tree import Expr
@@ -25,10 +25,10 @@ from rbcli.system.steppers.stepper import Solution, Steps, rows_of
 
 
 class Rows(NamedTuple):
-    """The solution at some `rows` of the answer, which lie in the steps `index`."""
+    """The solution at some `rows` of the answer, which lie in these `steps`."""
 
     rows: slice
-    index: Indices
+    steps: Indices
     state: State
     solution: Solution
 
@@ -89,7 +89,7 @@ class Simulation:
         The rows are also kept in `maps`, the results of this query's power maps.
         """
         state, solution = rows.state, rows.solution
-        bounds = self.estimator.at(rows.index, state)
+        bounds = self.estimator.at(rows.steps, state)
         certificate = certificate_of(bounds.error, self.model.estimator.storage(state)[0])
         if maps:
             maps.keep(rows.rows, state, certificate, bounds.outputs.get(TILE_MEANS))
@@ -122,7 +122,7 @@ class Simulation:
         return readings.read_nodal(self.bundle, self.initial_field(rise), np.ones((1, 1)), weights)
 
     def _solution(
-        self, steps: Steps, index: Indices, times: Array, after: Array | bool
+        self, steps: Steps, index: Indices, times: Array, after: Mask | bool
     ) -> tuple[Solution, Weights]:
         solution = steps.at(index, times)
         if solution.weights is not None:

@@ -57,7 +57,8 @@ def check_files(model: Model, request: Request, files: Files, store: Path | None
 
         count: float = queries.common_length(request.arrays())
         if interval := model._expansion.interval:
-            count = len(interval.rows(*map(request.options.get, ("times", "end", "step")), 1)[0])
+            times, end, step = map(request.options.get, ("times", "end", "step"))
+            count = len(interval.rows(times, end, step, 1)[0])
         targets += field_targets(files.fields, count)
     if not targets:
         return

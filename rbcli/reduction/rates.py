@@ -39,7 +39,7 @@ def for_continuous_time(system: AffineSystem, duals: bool) -> AffineSystem:
 def with_sampled_rates(expansion: Expansion, values: Columns, count: int) -> Columns:
     """Stretch the range of RATE, so that it covers the contour of each sample's bound."""
     interval = expansion.require_interval()
-    if not interval.is_continuous:
+    if not interval.is_continuous or interval.block_rates is None:
         return values
     theta = expansion.weights(values | {RATE: np.ones(count)}, count).operator
     reference = expansion.weights(reference_of(expansion.parameters), 1).operator[0] * interval.end

@@ -191,7 +191,7 @@ class Schedule:
             is_fine = np.insert(is_fine, wide, False)
         if self.sizes:
             rows = np.searchsorted(self.history.times, edges[[0, -1]])
-            self._count(max(0, len(edges) - np.ptp(rows)), edges[-1], list(self.sizes))
+            self._count(max(0, len(edges) - int(np.ptp(rows))), edges[-1], list(self.sizes))
         yield edges
 
     def _fits(self, starts: Array, stops: Array) -> Mask:

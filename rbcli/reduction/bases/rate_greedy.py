@@ -79,7 +79,8 @@ class _ShiftedSolver:
     """Solves the reduced (A + s M) u = f. If no parameter is in A or M, their modes do that."""
 
     def __init__(self, blocks: ReducedBlocks, expansion: Expansion) -> None:
-        self._blocks, self._expansion, self._modes = blocks, expansion, None
+        self._blocks, self._expansion = blocks, expansion
+        self._modes: tuple[Array, Array, Array] | None = None
 
     def __call__(self, weights: Weights, s: AnyArray) -> AnyArray:
         """Return the liftings' weights and the unknowns, with one row for each sample."""

@@ -12,7 +12,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cache, cached_property
 from math import factorial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -49,8 +49,8 @@ def coefficients_of(values: Array) -> Array:
         return values
     # With the first value taken out, a constant has later coefficients of exactly 0.
     rows = np.transpose(values - values[:, :1], (0, 2, 1)).reshape(pieces * count, orders)
-    rows = (rows @ interpolation(orders - 1)[1].T).reshape(pieces, count, orders)
-    return np.transpose(rows, (0, 2, 1)) + values[:, :1] * np.eye(orders, 1)
+    each = (rows @ interpolation(orders - 1)[1].T).reshape(pieces, count, orders)
+    return np.transpose(each, (0, 2, 1)) + values[:, :1] * np.eye(orders, 1)
 
 
 class ModalSystem(NamedTuple):
@@ -113,7 +113,8 @@ class ModalSystem(NamedTuple):
         limit, terms = (0.1, 9) if degree < 2 else (2.0, 22)
         is_small = np.abs(z) < limit
         small, inverse = np.where(is_small, z, 0.0), 1 / np.where(is_small, 1.0, z)
-        upward, series = [(1 - decay) * inverse], factorial(degree) / factorial(degree + terms + 1)
+        upward = [(1 - decay) * inverse]
+        series: Any = factorial(degree) / factorial(degree + terms + 1)
         for m in range(1, degree + 1):
             upward.append((1 - m * upward[-1]) * inverse)
         for k in range(terms, 0, -1):
