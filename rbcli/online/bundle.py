@@ -1,8 +1,11 @@
-"""What a bundle holds."""
+"""What a bundle holds, and the check that a file is one."""
 
+import os
 from dataclasses import dataclass, field
+from pathlib import Path
 
 from rbcli.arrays import Array, Indices
+from rbcli.errors import ArtifactError
 from rbcli.expressions.tree import Expr
 from rbcli.fem.data import Datum
 from rbcli.online.mesh_error import MeshErrors
@@ -10,6 +13,7 @@ from rbcli.online.projection import Projection
 from rbcli.online.reduced import Surrogate
 from rbcli.parameters.variables import Variable
 from rbcli.physics.elasticity.recovery import StressRecovery
+from rbcli.store.artifact import Artifact
 from rbcli.store.codec import Lazy
 
 
@@ -63,3 +67,18 @@ class Bundle(Surrogate):
     mesh_errors: Lazy[MeshErrors | None] = field(
         default_factory=lambda: Lazy.of(None), kw_only=True
     )
+
+
+def open_bundle(path: str | os.PathLike[str]) -> Artifact:
+    if Path(path).is_dir() or Path(path).suffix == ".toml":
+        raise ArtifactError(
+            f"{path} is a folder or a problem file, not a bundle.",
+            "Write a bundle with `rbdo run PROBLEM`, then `rbdo export FILE`.",
+        )
+    artifact = Artifact(Path(path), "Get a whole copy, or write one with `rbdo export FILE`.")
+    if artifact.header.kind != "bundle":
+        raise ArtifactError(
+            f"{path} is a store's {artifact.header.kind} artifact, not a bundle.",
+            "Write a bundle with `rbdo export FILE`.",
+        )
+    return artifact

@@ -13,38 +13,21 @@ from rbcli.arrays import Array, Indices, Mask, keep_freed_memory
 from rbcli.errors import ArtifactError, InputError
 from rbcli.online import transient
 from rbcli.online.answer import Answer
-from rbcli.online.batch import METHOD_NAMES, BatchResult, QueryOptions
-from rbcli.online.bundle import Bundle
-from rbcli.online.cautions import cautions
+from rbcli.online.batch import QueryOptions
+from rbcli.online.bundle import Bundle, open_bundle
 from rbcli.online.gradient import Differentiator
 from rbcli.online.linear import LinearModel
-from rbcli.online.map_results import MapResults
 from rbcli.online.new_data import DataInput, NewData
+from rbcli.online.query_options import OptionChooser
 from rbcli.online.solver import QuerySolver
 from rbcli.online.state_space import StateSpace, state_space
-from rbcli.online.steady_states import SteadyStates, examine
+from rbcli.online.steady import steady_answer
 from rbcli.parameters import queries
 from rbcli.parameters.power_maps import by_map, checked_powers
 from rbcli.parameters.time_interval import refuse_in_time
 from rbcli.parameters.variables import Columns
 from rbcli.progress import SILENT, Reporter
-from rbcli.store.artifact import Artifact
 from rbcli.system.inputs import Input, ModalInput, PowerInput
-
-
-def open_bundle(path: str | os.PathLike[str]) -> Artifact:
-    if Path(path).is_dir() or Path(path).suffix == ".toml":
-        raise ArtifactError(
-            f"{path} is a folder or a problem file, not a bundle.",
-            "Write a bundle with `rbdo run PROBLEM`, then `rbdo export FILE`.",
-        )
-    artifact = Artifact(Path(path), "Get a whole copy, or write one with `rbdo export FILE`.")
-    if artifact.header.kind != "bundle":
-        raise ArtifactError(
-            f"{path} is a store's {artifact.header.kind} artifact, not a bundle.",
-            "Write a bundle with `rbdo export FILE`.",
-        )
-    return artifact
 
 
 def load(path: str | os.PathLike[str]) -> "Model":
@@ -58,17 +41,6 @@ def _load_again(path: Path, fingerprint: str) -> "Model":
     if model._origin != (path, fingerprint):
         raise ArtifactError(f"{path} has been replaced since it was loaded.", "Load it again.")
     return model
-
-
-def _estimates(result: BatchResult, states: SteadyStates) -> dict[str, Any]:
-    """Copy the bounds as estimates, before those that do not hold are withdrawn."""
-    return {
-        "failures": states.failures,
-        "amplification": states.amplification,
-        "error_estimate": result.bound.copy(),
-        "relative_error_estimate": result.relative.copy(),
-        "output_estimates": {name: bound.copy() for name, bound in result.outputs.bounds.items()},
-    }
 
 
 class Model:
@@ -90,8 +62,8 @@ class Model:
         self.outputs = [output.name for output in bundle.model.functionals.outputs]
         self.power_maps = {power_map.name: power_map for power_map in self._expansion.power_maps}
         self._held_powers: Mapping[str, Any] | None = None
-        self._solver = QuerySolver(bundle)
-        # New data, terms in u and format 1 need checks that a single query's short way lacks.
+        self._solver, self._options = QuerySolver(bundle), OptionChooser(bundle)
+        # New data, terms in u and format 1 need checks that the kernel's path for one query lacks.
         self._is_plain = (
             not (bundle.family or bundle.model.nonlinear or self.power_maps)
             and bundle.model.estimator.grain is not None
@@ -186,9 +158,8 @@ class Model:
         is_plain = self._is_plain and not (data or strict) and modal is None and powers is None
         answer = self._solver.kernel.one(parameters, options) if is_plain else None
         if answer is None:
-            answer = self._solve(
-                *self._queries(parameters, data, modal, powers, extrapolate), options
-            )
+            checked = self._queries(parameters, data, modal, powers, extrapolate)
+            answer = self._solve(*checked, options)
             answer._has_new_data = bool(data) or modal is not None
         if differentiator:
             galerkin = partial(
@@ -283,40 +254,7 @@ class Model:
 
     def _solve(self, values: Columns, inside: Mask, given: Input, options: QueryOptions) -> Answer:
         solved = replace(self._solver.solve(values, inside, given, options), values=values)
-        notices, estimates = given.notices(values, solved.lost), {}
-        if self._expansion.nonlinear:
-            states = examine(self._bundle, values, solved.result)
-            estimates, notices = _estimates(solved.result, states), notices + states.notices
-        notices += cautions(self._bundle, values, solved.result, options.bounds)
-        result = solved.result
-        certified, maps = result.bound < np.inf, None
-        if self.power_maps:
-            watts = np.broadcast_to(
-                given.arrays["powers"], (len(inside), self._expansion.tile_count)
-            )
-            solution = solved.liftings, result.coefficients, solved.offsets
-            maps = MapResults(self._bundle, watts, *solution, result.bound)
-        return Answer(
-            solved.values,
-            result.outputs.values,
-            result.outputs.bounds,
-            result.bound,
-            result.relative,
-            certified,
-            METHOD_NAMES.take(result.method),
-            result.coefficients,
-            solved.coordinates if self._bundle.family else None,
-            "estimated"
-            if self._expansion.interpolates and (certified & ~result.proved).any()
-            else None,
-            notices,
-            result.proved,
-            solved.offsets,
-            solved.liftings,
-            self._bundle,
-            _maps=maps,
-            **estimates,
-        )
+        return steady_answer(self._bundle, solved, given, options)
 
     def _input(self, values: Columns, data: Any, modal: Any, watts: Array | None) -> Input:
         if modal is not None:
@@ -324,6 +262,22 @@ class Model:
         if data or self._bundle.family:
             return DataInput(self._new_data, data or {}, values)
         return Input() if watts is None else PowerInput(self._expansion, watts)
+
+    def _modal_input(self, modal: Any, values: Columns, data: Any) -> ModalInput:
+        system = self._bundle.model.system
+        if not self._bundle.family:
+            raise InputError(f"{self.name} has no modes.", "Leave the modal coordinates out.")
+        if data or values.keys() & self.data_variables.keys():
+            raise InputError(
+                "Modal coordinates take the place of data and data variables.", "Give only one."
+            )
+        array, sources = queries.numbers("modal", modal, 2), len(system.load)
+        if array.shape[1] != sources + len(system.lifting):
+            raise InputError(
+                f"modal has {array.shape[1]} coordinates a query.",
+                f"Give {sources} source coordinates, then {len(system.lifting)} boundary ones.",
+            )
+        return ModalInput(array, sources)
 
     def _watts(self, powers: Any, extrapolate: bool) -> Array | None:
         """Check the `powers`, and return them as (rows, all tiles), or None without a power map."""
@@ -353,64 +307,3 @@ class Model:
     @cached_property
     def _differentiator(self) -> Differentiator:
         return Differentiator(self._bundle, self._solver)
-
-    def _options(
-        self, method: str | None, tol: float | None, strict: bool, bounds: bool = True
-    ) -> QueryOptions:
-        if method not in (None, "network", "galerkin"):
-            raise InputError(f"Unknown method '{method}'.", "Choose network or galerkin.")
-        if tol is not None and not 0 < tol < np.inf:
-            raise InputError(f"The tolerance is {tol}.", "Give a positive number.")
-        if method == "network" and self._bundle.branch is None:
-            raise ArtifactError(
-                "This model has no trained network.",
-                "Use the method galerkin, or run `rbdo train` and export again.",
-            )
-        if strict and self._expansion.interpolated and not self._bundle.can_prove:
-            raise ArtifactError(
-                "This bundle is of format 1, and lacks the terms that a strict bound needs.",
-                "Export it again from its store.",
-            )
-        if not bounds and (tol or strict):
-            raise InputError(
-                f"{'A tolerance' if tol else 'A strict proof'} needs the bounds.",
-                "Leave it out, or leave out --no-bounds (Python: bounds=False).",
-            )
-        if not (
-            bounds or self._expansion.nonlinear
-        ):  # with terms in u, the bound checks the answer
-            # A network that is refined by default is too poor to answer unchecked.
-            is_trusted = method == "network" or not (method or self._bundle.refine_to)
-            return QueryOptions(is_trusted, bounds=False, insists_on_network=method == "network")
-        if not (tol or strict):
-            return self._usual_options[method]
-        return self._bounded_options(method, tol, strict)
-
-    @cached_property
-    def _usual_options(self) -> dict[str | None, QueryOptions]:
-        """Making the options would take a twentieth of a single query's time."""
-        return {m: self._bounded_options(m, None, False) for m in (None, "network", "galerkin")}
-
-    def _bounded_options(self, method: str | None, tol: float | None, strict: bool) -> QueryOptions:
-        return QueryOptions(
-            method == "network" if method else self._bundle.prefers_network,
-            tol or (None if method else self._bundle.refine_to),
-            strict,
-            insists_on_network=method == "network",
-        )
-
-    def _modal_input(self, modal: Any, values: Columns, data: Any) -> ModalInput:
-        system = self._bundle.model.system
-        if not self._bundle.family:
-            raise InputError(f"{self.name} has no modes.", "Leave the modal coordinates out.")
-        if data or values.keys() & self.data_variables.keys():
-            raise InputError(
-                "Modal coordinates take the place of data and data variables.", "Give only one."
-            )
-        array, sources = queries.numbers("modal", modal, 2), len(system.load)
-        if array.shape[1] != sources + len(system.lifting):
-            raise InputError(
-                f"modal has {array.shape[1]} coordinates a query.",
-                f"Give {sources} source coordinates, then {len(system.lifting)} boundary ones.",
-            )
-        return ModalInput(array, sources)

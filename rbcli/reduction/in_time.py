@@ -8,7 +8,7 @@ import numpy as np
 from rbcli.arrays import Array
 from rbcli.parameters.variables import stream
 from rbcli.progress import SILENT
-from rbcli.reduction.bases.corrections import Run
+from rbcli.reduction.bases.corrections import TrialRun
 from rbcli.reduction.bases.history_greedy import FIELD_GAIN, HistoryGreedy
 from rbcli.reduction.bases.rate_greedy import RateTrunkBuilder
 from rbcli.reduction.bases.search import WorstCaseSearch
@@ -58,7 +58,7 @@ class _NonlinearTerms(HyperReducedTrunkBuilder):
         self.builder, self.truth_solves = greedy.finished, greedy.truth_solves
         return decay
 
-    def _finish(self, runs: list[Run]) -> ModelBuilder:
+    def _finish(self, runs: list[TrialRun]) -> ModelBuilder:
         """Interpolate the terms at the states of the latest runs. Every fourth run is held out."""
         points = max(len(term.weights) for term in self.nonlinear.terms)
         most = int(np.clip(_NUMBERS / points, _LEAST_STATES, _MOST_STATES))

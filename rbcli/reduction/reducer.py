@@ -126,10 +126,6 @@ class Reducer:
             self._extend(vectors[rows], targets)
         return self.size - size
 
-    def project(self, rows: Array) -> None:
-        """Add vectors of unknowns to the trunk."""
-        self.extend(rows)
-
     def _batches(self, count: int) -> list[slice]:
         return batches(count, _HELD / (self.lifted.space.dofs * len(self.lifted.blocks)))
 

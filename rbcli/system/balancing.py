@@ -73,14 +73,14 @@ def fewest_states(system: Realisation, tol: float, slowest: float) -> tuple[Real
         return system, 0.0
     frequencies = frequencies_around(poles)
     response = rest.response(frequencies)
-    reach, sight = _gramian_root(rest.a, rest.b), _gramian_root(rest.a.T, rest.c.T)
-    left, values, right = np.linalg.svd(sight.T @ reach)
+    controllable, observable = _gramian_root(rest.a, rest.b), _gramian_root(rest.a.T, rest.c.T)
+    left, values, right = np.linalg.svd(observable.T @ controllable)
     gain, inverse = np.linalg.norm(response, 2, axis=(1, 2)).max(), rest.reciprocal()
     # No system of n states comes closer than the Hankel singular value number n + 1.
     for count in range((values > tol * gain).sum(), (values > 1e-14 * values[0]).sum() + 1):
         trial, test = (
             root @ vectors[:, :count] / np.sqrt(values[:count])
-            for root, vectors in ((reach, right.T), (sight, left))
+            for root, vectors in ((controllable, right.T), (observable, left))
         )
         small = Realisation(
             test.T @ inverse.a @ trial, test.T @ inverse.b, inverse.c @ trial, inverse.d

@@ -13,8 +13,7 @@ from rbcli.errors import InputError
 from rbcli.files.guard import Target, check_targets
 from rbcli.files.kinds import Kind, kind_of
 from rbcli.files.text import read_text, read_toml
-from rbcli.online.bundle import Bundle
-from rbcli.online.model import open_bundle
+from rbcli.online.bundle import Bundle, open_bundle
 from rbcli.progress import SILENT
 from rbcli.workspace.artifact_names import ARTIFACTS
 

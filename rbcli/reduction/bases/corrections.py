@@ -22,7 +22,7 @@ from rbcli.truth.system import LiftedSystem
 
 
 @dataclass
-class Run:
+class TrialRun:
     """The reduced model's answer to one history, with a row for the end of each step.
 
     `error` is its bound beside its `size`, in the norm of the mass matrix. Of that, the share
@@ -49,7 +49,11 @@ def coarse_tolerance(dynamics: ReducedDynamics) -> float:
 
 
 def corrections(
-    builder: ModelBuilder, finished: ModelBuilder, runs: list[Run], aims: list[float], room: int
+    builder: ModelBuilder,
+    finished: ModelBuilder,
+    runs: list[TrialRun],
+    aims: list[float],
+    room: int,
 ) -> tuple[Array, int]:
     """Return at most `room` vectors of unknowns, and the number of solves that they took.
 
@@ -75,14 +79,13 @@ def corrections(
     if (first := next(chunks, None)) is None:
         return trunk[:0], 0
     count = max(len(run.u) for run in runs)
-    vectors = pod(chain([first], chunks), count, inner_product, tolerance, min(room, most), False)[
-        0
-    ]
+    limit = min(room, most)
+    vectors, _ = pod(chain([first], chunks), count, inner_product, tolerance, limit, False)
     return vectors, builder.lifted.solver.back_substitutions - before
 
 
 def _responses(
-    finished: ModelBuilder, runs: list[Run], aims: list[float], most: int
+    finished: ModelBuilder, runs: list[TrialRun], aims: list[float], most: int
 ) -> Iterator[tuple[Array, Array]]:
     """Yield the responses to the residuals' leading modes, with those modes' sizes.
 
@@ -114,7 +117,7 @@ def _on_mesh(finished: ModelBuilder, factors: Array) -> Array:
     return sum(images, of_loads @ lifted.loads)
 
 
-def _snapshots(lifted: LiftedSystem, run: Run) -> Iterator[Array]:
+def _snapshots(lifted: LiftedSystem, run: TrialRun) -> Iterator[Array]:
     """Yield the unknowns of the affine system after each of its steps through a run's history."""
     expansion, dynamics, space = lifted.system.expansion, run.dynamics, lifted.space
     blocks = SparseBlocks(space, lifted.solver, lifted.system.operator, keep=8)

@@ -18,7 +18,7 @@ from rbcli.online.implicit_scheme import ReducedDynamics
 from rbcli.online.reduced import ReducedModel
 from rbcli.parameters.variables import Columns, stream
 from rbcli.progress import Advance, share_of_digits
-from rbcli.reduction.bases.corrections import Run, coarse_tolerance, corrections
+from rbcli.reduction.bases.corrections import TrialRun, coarse_tolerance, corrections
 from rbcli.reduction.loop import Decay, Stop
 from rbcli.reduction.model import ModelBuilder
 from rbcli.system.expansion import Expansion
@@ -80,13 +80,13 @@ class HistoryGreedy:
     limit: int
     seed: int
     brief: bool = False
-    finish: Callable[[list[Run]], ModelBuilder] | None = None
+    finish: Callable[[list[TrialRun]], ModelBuilder] | None = None
     truth_solves: int = field(default=0, init=False)
 
     def grow(self, advance: Advance) -> Decay:
         """Return the largest relative bound of new histories at each size of the trunk."""
         rng, errors = stream(self.seed, "histories"), dict[int, float]()
-        excesses, losses, runs, reason = list[float](), [1.0], list[Run](), None
+        excesses, losses, runs, reason = list[float](), [1.0], list[TrialRun](), None
         while reason is None:
             if not (excesses and excesses[-1] <= 1):
                 self.finished: ModelBuilder = self.finish(runs) if self.finish else self.builder
@@ -118,7 +118,7 @@ class HistoryGreedy:
         gain = _OUTPUT_GAIN * (3 if self.brief else 1)
         return min(self.field_tolerance, gain * self.tolerance / loss) or 1e-14
 
-    def _extend(self, runs: list[Run], excesses: list[float]) -> Stop | None:
+    def _extend(self, runs: list[TrialRun], excesses: list[float]) -> Stop | None:
         """Extend the trunk if the runs ask for it, or give the reason why the greedy ends."""
         if self.brief and (excesses[-1] <= 1 or len(excesses) > _BRIEF_ROUNDS):
             return Stop.TOLERANCE
@@ -133,14 +133,14 @@ class HistoryGreedy:
         if curable := [run for run in runs if run.removable > 0.2]:
             aims, room = [self.aim(run.loss) for run in curable], self.limit - size
             vectors, solves = corrections(self.builder, self.finished, curable, aims, room)
-            self.builder.primal.project(vectors)
+            self.builder.primal.extend(vectors)
             self.truth_solves += solves
         if self.builder.primal.size > size or self.finish:
             return None
         return Stop.EIM if self.builder.primal.residual.eim else Stop.ROUNDING
 
     @np.errstate(all="ignore")
-    def _run(self, model: ReducedModel, values: Columns, history: History) -> Run | None:
+    def _run(self, model: ReducedModel, values: Columns, history: History) -> TrialRun | None:
         """Step the model through one history. Return None if nothing moves in it."""
         expansion = model.expansion
         schedule = Schedule.of(expansion, values, history, expansion.require_interval().end)
@@ -161,7 +161,7 @@ class HistoryGreedy:
         bound = bound if is_known else total
         gain = min(np.nan_to_num(bound / total, nan=1), 1e3) / size
         leap = np.sqrt(constants.fastest) / size
-        return Run(
+        return TrialRun(
             dynamics,
             samples.weights,
             samples.u,

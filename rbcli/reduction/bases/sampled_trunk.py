@@ -70,7 +70,7 @@ class SnapshotCandidates:
         squares, shares = eigh(self.missed @ (inner_product @ self.missed.T), driver="evd")
         is_new = squares > max(_NEGLIGIBLE**2 * len(squares), 1e-10 * squares[-1])
         if is_new.any():
-            self.reducer.project(shares[:, is_new].T[::-1][: wanted - size] @ self.missed)
+            self.reducer.extend(shares[:, is_new].T[::-1][: wanted - size] @ self.missed)
         if self.size > size:
             return None
         return Stop.STAGNATION if len(self.missed) == len(self.samples) else Stop.ROUNDING

@@ -297,7 +297,7 @@ class HyperReducedTrunkBuilder(TrunkBuilder):
         extended = _with_loads(lifted, np.vstack(loads))
         extended.system.outputs = with_flows(extended, basis, nonlinear, bases)
         finished = ModelBuilder(extended, self.builder)
-        finished.primal.project(self.builder.primal.trunk.rows)
+        finished.primal.extend(self.builder.primal.trunk.rows)
         finished.nonlinear = nonlinear
         return finished
 
