@@ -11,12 +11,15 @@ from rbcli.errors import InputError
 from rbcli.files.atomic import replacing
 from rbcli.files.guard import check_targets
 from rbcli.files.kinds import Kind
+from rbcli.online.model import Model
 from rbcli.pipeline.status import status
 from rbcli.progress import Reporter
 from rbcli.report.gallery import Gallery
+from rbcli.report.reference import input_tables, reference_answer
 from rbcli.report.tables import ReportTable, describe
 from rbcli.report.verdict import verdict
 from rbcli.version import __version__
+from rbcli.workspace import models
 from rbcli.workspace.folder import StorePath, opened
 
 _STYLE = """
@@ -34,6 +37,7 @@ th { border-bottom: 1px solid #8894a4 }
 tbody tr:nth-child(even) { background: #f2f4f7 }
 pre { background: #f2f4f7; padding: 1rem; overflow-x: auto }
 p { white-space: pre-line }
+#s0 + p { font-size: 1.15rem; font-weight: 600 }
 img { max-width: 100%; display: block; margin: 1rem 0 }
 """
 _TITLES = {
@@ -61,10 +65,14 @@ def write_report(store: StorePath, path: Path | None, reporter: Reporter) -> Pat
         }
         missing = "<p>There is no current evaluation: run <code>rbdo eval</code>.</p>"
         lines = accuracy["lines"] if (accuracy := verdict(workspace)) else []
+        lines = lines or ["There is no current model to judge: run `rbdo run`."]
         lines += [f"Note: {text}" for text in inventory["notices"]]
         sections = {"Verdict": "".join(f"<p>{escape(line)}</p>" for line in lines)}
         sections["Accuracy"] = _tables(current.pop("converge", [])[:1])
         sections["Accuracy"] += _tables(current.pop("eval")) if "eval" in current else missing
+        if accuracy:
+            name = "rb-galerkin" if workspace.is_current("greedy") else "rb-galerkin-pod"
+            sections |= _reference(Model(models.bundle_of(workspace, name)))
         sections["Problem"] = f"<pre>{escape(workspace.setup.problem_text)}</pre>"
         gallery = Gallery(workspace, {})
         for kind, title in _TITLES.items():
@@ -82,10 +90,17 @@ def write_report(store: StorePath, path: Path | None, reporter: Reporter) -> Pat
     return path
 
 
+def _reference(model: Model) -> dict[str, str]:
+    """Return the sections on the model's inputs, and on its answer at their reference values."""
+    tables, figures = reference_answer(model)
+    images = "".join(_image(name, figure) for name, figure in figures.items())
+    return {"Inputs": _tables(input_tables(model)), "An answer": _tables(tables) + images}
+
+
 def _page(name: str, description: str, sections: dict[str, str]) -> str:
     links = "".join(f'<a href="#s{i}">{title}</a> ' for i, title in enumerate(sections))
-    body = "\n".join(
-        f'<h2 id="s{i}">{title}</h2>\n{sections[title]}' for i, title in enumerate(sections)
+    first, *others = (
+        f'<h2 id="s{i}">{title}</h2>\n{sections[title]}\n' for i, title in enumerate(sections)
     )
     return f"""<!DOCTYPE html>
 <html lang="en">
@@ -98,8 +113,8 @@ def _page(name: str, description: str, sections: dict[str, str]) -> str:
 <body>
 <h1>{escape(name)}</h1>
 <p>{escape(description)}</p>
-<nav>{links}</nav>
-{body}
+{first}<nav>{links}</nav>
+{"".join(others)}
 <p>Written by rbdo {__version__}. Bounds and eval's errors are distances from the finite element
 solution; the mesh's error is that solution's estimated distance from the PDE's.</p>
 </body>
@@ -118,7 +133,7 @@ def _tables(tables: list[ReportTable]) -> str:
         + f"<p>{escape(table.note)}</p></div>"
         for table in tables
     ]
-    return f'<div class="tables">{"".join(parts)}</div>'
+    return f'<div class="tables">{"".join(parts)}</div>' * bool(parts)
 
 
 def _image(name: str, figure: Figure) -> str:

@@ -1,5 +1,6 @@
 """Version 1.0 of the UM-Bridge protocol (Seelinger et al., 2023), as functions of documents."""
 
+import logging
 from collections.abc import Callable
 from typing import Any
 
@@ -9,14 +10,21 @@ from rbcli.arrays import Array
 from rbcli.errors import InputError
 from rbcli.expressions.parse import suggestion
 from rbcli.online.answer import Answer
-from rbcli.serve.served import Document, RequestError, Served, vector
+from rbcli.online.quantities import standing
+from rbcli.serve.served import Document, RequestError, Served, number, table, unboxed, vector
 
-_CONFIG = ("bounds", "extrapolate", "uncertified")
+_FLAGS = ("bounds", "extrapolate", "uncertified", "hold")
+_IN_TIME = ("times", "end", "step", "history", "hold")
 
 
 class Bridge:
+    """In time, the output vector holds one output at every time, and then the next output."""
+
     def __init__(self, served: Served) -> None:
         self.served, self.model = served, served.model
+        self._has_slopes = self.model._expansion.is_smooth and not self.model.is_transient
+        self._keys = [*_FLAGS[:3], *_IN_TIME * self.model.is_transient]
+        self._keys += ["powers"] * bool(self.model.power_maps)
         self.routes: dict[str, Callable[[Document], Document]] = {
             "/ModelInfo": self._support,
             "/InputSizes": self._input_sizes,
@@ -30,38 +38,60 @@ class Bridge:
     def info(self) -> Document:
         return {"protocolVersion": 1.0, "models": [self.model.name]}
 
-    def _config(self, request: Document) -> Document:
-        """Check that the request names this model, and return its options."""
-        if request.get("name") != self.model.name:
+    def _check_name(self, request: Document) -> None:
+        if unboxed(request.get("name")) != self.model.name:
             raise RequestError(
                 f"There is no model {request.get('name')!r:.80}.",
                 f"This server has '{self.model.name}'.",
                 "ModelNotFound",
             )
-        config = request.get("config") or {}
-        if not isinstance(config, dict) or not all(type(x) is bool for x in config.values()):
-            raise InputError(
-                "config is not an object of true and false.", f"Its keys are {', '.join(_CONFIG)}."
-            )
-        for key in config.keys() - set(_CONFIG):
-            raise InputError(f"config: unknown key {key!r:.80}.", suggestion(key, _CONFIG, "keys"))
+
+    def _config(self, request: Document) -> Document:
+        """Check that the request names this model, and return its options."""
+        self._check_name(request)
+        config = dict(table("config", request.get("config")))
+        for key, value in config.items():
+            if key not in self._keys:
+                remedy = suggestion(key, self._keys, "keys")
+                raise InputError(f"config: unknown key {key!r:.80}.", remedy)
+            if key in ("end", "step"):
+                config[key] = number(f"config: {key}", value)
+            elif key in ("history", "powers"):
+                config[key] = table(f"config: {key}", value) or None
+            elif key in _FLAGS:
+                config[key] = unboxed(value)
+                if type(config[key]) is not bool:
+                    raise InputError(f"config: {key} is {value!r:.80}.", "Give true or false.")
         return config
 
     def _support(self, request: Document) -> Document:
         self._config(request)
-        slopes = self.model._expansion.is_smooth
-        support = {"Gradient": slopes, "ApplyJacobian": slopes, "ApplyHessian": False}
-        return {"support": {"Evaluate": True} | support}
+        slopes = dict.fromkeys(("Gradient", "ApplyJacobian"), self._has_slopes)
+        return {"support": {"Evaluate": True, **slopes, "ApplyHessian": False}}
+
+    def _sizes(self, request: Document) -> tuple[list[int], Document]:
+        """Return the output sizes, and a warning if the config is wrong.
+
+        The Python client turns an error from a query of sizes into a bare KeyError. So a wrong
+        config counts as none here, and the client shows its error at the first evaluation.
+        """
+        self._check_name(request)
+        try:
+            config, rows = self._config(request), 1
+            if self.model.is_transient:
+                rows = len(self.served.times(*map(config.get, ("times", "end", "step"))))
+        except InputError as error:
+            warning = f"A client's request for sizes is wrong: {error.cause} {error.remedy}"
+            logging.getLogger("uvicorn.error").warning(warning)
+            return [len(self.model.outputs)], {"warning": warning}
+        return [rows * len(self.model.outputs)] * (1 + config.get("bounds", False)), {}
 
     def _input_sizes(self, request: Document) -> Document:
-        self._config(request)
-        return {"inputSizes": [len(self.served.inputs)]}
+        return {"inputSizes": [len(self.served.inputs)]} | self._sizes(request)[1]
 
     def _output_sizes(self, request: Document) -> Document:
-        return {"outputSizes": [len(self.model.outputs)] * (1 + self._wants_bounds(request))}
-
-    def _wants_bounds(self, request: Document) -> bool:
-        return bool(self._config(request).get("bounds"))
+        sizes, warning = self._sizes(request)
+        return {"outputSizes": sizes} | warning
 
     def _answer(self, request: Document, gradient: bool = False) -> Answer:
         config, given = self._config(request), request.get("input")
@@ -69,7 +99,17 @@ class Bridge:
             raise InputError(
                 "input is not a list of one vector.", f"Give [[{', '.join(self.served.names)}]]."
             )
-        answer = self.served.answer(given[0], bool(config.get("extrapolate")), gradient)
+        if self.model.power_maps and not (config.get("powers") or self.model._held_powers):
+            raise InputError(
+                f"There are no powers for {', '.join(self.model.power_maps)}.",
+                'Give the config {"powers": {"NAME": [...]}}, or start the server with --powers.',
+            )
+        options = {key: config[key] for key in config.keys() - {"bounds", "uncertified"}}
+        answer = self.served.answer(given[0], gradient=gradient, **options)
+        if len(answer) != 1:
+            raise InputError(f"There are {len(answer)} sets of powers.", "Give one for each query.")
+        if standing(answer)[0] == "no value":
+            raise InputError(" ".join(answer.notices), "Choose another input.")
         # The protocol has no place to say so beside the numbers.
         if not answer.certified[0] and (config.get("bounds") or not config.get("uncertified")):
             raise InputError(
@@ -80,19 +120,21 @@ class Bridge:
 
     def _evaluate(self, request: Document) -> Document:
         answer = self._answer(request)
-        parts = [answer.outputs, answer.output_bounds][: 1 + self._wants_bounds(request)]
-        return _output(np.array([[column[0] for column in part.values()] for part in parts]))
+        parts = [answer.outputs, answer.output_bounds][
+            : 1 + self._config(request).get("bounds", False)
+        ]
+        return _output(np.array([np.ravel([*part.values()]) for part in parts]))
 
     def _jacobian(self, request: Document) -> Array:
         """Return the Jacobian, with the shape (outputs, inputs)."""
         self._config(request)
-        if not self.model._expansion.is_smooth:
+        if not self._has_slopes:
             self._unsupported(request)
-        for key in (key for key in ("outWrt", "inWrt") if request.get(key) != 0):
+        for key in (key for key in ("outWrt", "inWrt") if unboxed(request.get(key)) != 0):
             raise InputError(f"{key} is not 0.", "Only the first vector has derivatives.")
         gradients = self._answer(request, gradient=True).gradients or {}
-        table = [[slopes[name][0] for name in self.served.names] for slopes in gradients.values()]
-        return np.reshape(table, (len(gradients), len(self.served.names)))
+        rows = [[slopes[name][0] for name in self.served.names] for slopes in gradients.values()]
+        return np.reshape(rows, (len(gradients), len(self.served.names)))
 
     def _gradient(self, request: Document) -> Document:
         jacobian = self._jacobian(request)

@@ -1,9 +1,12 @@
 """The ASGI application, and the server that runs it."""
 
+import asyncio
 import ipaddress
 import json
 import socket
+import threading
 from collections.abc import Awaitable, Callable, Mapping
+from concurrent.futures import Future
 from importlib.resources import files
 from typing import Any
 
@@ -11,15 +14,16 @@ from rbcli.errors import InputError, RbdoError
 from rbcli.online.model import Model
 from rbcli.serve.bridge import Bridge
 from rbcli.serve.explorer import Explorer
-from rbcli.serve.served import Document, RequestError, Served
+from rbcli.serve.served import LIMIT, Document, RequestError, Served, TimeLimit
 
 try:
-    import uvicorn
     from starlette.applications import Starlette
     from starlette.exceptions import HTTPException
     from starlette.requests import ClientDisconnect, Request
     from starlette.responses import JSONResponse, Response
     from starlette.routing import Route
+
+    from rbcli.serve import connections
 except ImportError as missing:
     raise InputError(
         f"Serving needs the package {missing.name}.",
@@ -27,12 +31,9 @@ except ImportError as missing:
     ) from missing
 
 MAX_BYTES = 65_536
-_FILES = {
-    "/": ("index.html", "text/html"),
-    "/page.css": ("page.css", "text/css"),
-    "/page.js": ("page.js", "text/javascript"),
-    "/view.js": ("view.js", "text/javascript"),
-}
+MAX_BYTES_WITH_TABLES = 8_000_000  # for a model that takes a history or a power map
+MAX_THREADS = 32
+_KINDS = {"html": "text/html", "css": "text/css", "js": "text/javascript"}
 _HEADERS = {
     "Content-Security-Policy": "default-src 'self'; img-src data:; frame-ancestors 'none'",
     "X-Content-Type-Options": "nosniff",
@@ -46,8 +47,8 @@ def application(
     """Build the ASGI application. If `local`, it answers only requests addressed to loopback."""
     served = Served(model, fixed)
     bridge, explorer = Bridge(served), Explorer(served)
-    # Whatever stops every query stops the start instead, and the trunk is read from disk now.
-    explorer.answer({"input": [float(each.reference) for each in served.inputs]})
+    most = MAX_BYTES_WITH_TABLES if model.is_transient or model.power_maps else MAX_BYTES
+    threads = threading.BoundedSemaphore(MAX_THREADS)
 
     def route(path: str, method: str, respond: Callable[[Request], Awaitable[Response]]) -> Route:
         async def endpoint(request: Request) -> Response:
@@ -70,17 +71,25 @@ def application(
         return route(path, "GET", respond)
 
     def post(path: str, answer: Callable[[Document], Document]) -> Route:
-        async def respond(request: Request) -> Response:  # in the loop: one query at a time
-            return JSONResponse(answer(await _document(request)), headers=_HEADERS)
+        async def respond(request: Request) -> Response:
+            document = await _document(request, most)
+            return await _in_thread(
+                request, lambda: JSONResponse(answer(document), headers=_HEADERS), threads
+            )
 
         return route(path, "POST", respond)
 
     page = files("rbcli.serve") / "page"
     routes = [
-        *(get(path, (page / name).read_bytes(), kind) for path, (name, kind) in _FILES.items()),
+        *(
+            get("/" + file.name.removesuffix("index.html"), file.read_bytes(), kind)
+            for file in page.iterdir()
+            if (kind := _KINDS.get(file.name.rpartition(".")[2]))
+        ),
+        get("/identity", json.dumps({"identity": explorer.identity}).encode()),
         get("/model", json.dumps(explorer.description()).encode()),
         get("/Info", json.dumps(bridge.info()).encode()),
-        *(post(*each) for each in {"/answer": explorer.answer, **bridge.routes}.items()),
+        *(post(*each) for each in (explorer.routes | bridge.routes).items()),
     ]
     return Starlette(routes=routes, exception_handlers={RbdoError: _refuse, HTTPException: _refuse})
 
@@ -106,9 +115,42 @@ def serve(
         ) from error
     with listener:
         listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)  # or a reply waits 40 ms
-        ready(f"http://{f'[{host}]' if ':' in host else host}:{listener.getsockname()[1]}")
-        config = uvicorn.Config(app, log_level="warning", timeout_graceful_shutdown=2)
-        uvicorn.Server(config).run([listener])
+        url = f"http://{f'[{host}]' if ':' in host else host}:{listener.getsockname()[1]}"
+        connections.run(app, listener, lambda: ready(url))
+
+
+async def _in_thread(
+    request: Request, respond: Callable[[], Response], threads: threading.BoundedSemaphore
+) -> Response:
+    """Compute a response in a thread of its own, so that other requests are answered meanwhile.
+
+    The work is abandoned if the client goes. The thread is a daemon, so it never delays Ctrl+C.
+    """
+    while not threads.acquire(blocking=False):
+        if await request.is_disconnected():
+            return Response(status_code=408)
+        await asyncio.sleep(0.01)
+    result, limit = Future[Response](), TimeLimit()
+
+    def work() -> None:
+        LIMIT.set(limit)
+        try:
+            result.set_result(respond())
+        except Exception as error:
+            result.set_exception(error)
+        finally:
+            threads.release()
+
+    result.set_running_or_notify_cancel()
+    threading.Thread(target=work, daemon=True).start()
+    done, gone = asyncio.wrap_future(result), asyncio.ensure_future(request.receive())
+    try:
+        await asyncio.wait([done, gone], return_when=asyncio.FIRST_COMPLETED)
+        return done.result() if done.done() else Response(status_code=408)
+    finally:
+        limit.cancel()
+        done.cancel()
+        gone.cancel()
 
 
 def _host(request: Request) -> str:
@@ -123,14 +165,15 @@ def _is_loopback(host: str) -> bool:
         return host.lower() == "localhost"
 
 
-async def _document(request: Request) -> Document:
-    body = b""
+async def _document(request: Request, most: int) -> Document:
+    body = bytearray()
     try:
         async for chunk in request.stream():
-            if len(body := body + chunk) > MAX_BYTES:
+            body += chunk
+            if len(body) > most:
                 raise RequestError(
-                    f"The request is longer than {MAX_BYTES:,} bytes.",
-                    "Send one query at a time.",
+                    f"The request is longer than {most:,} bytes.",
+                    "Send one query at a time, and use `rbdo predict` for a larger table.",
                     "InvalidInput",
                     413,
                 )

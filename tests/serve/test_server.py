@@ -1,73 +1,24 @@
-"""A real server on loopback, asked by the UM-Bridge client and by Chromium."""
+"""A real server on loopback, asked by UM-Bridge clients and by clients that stall."""
 
 import json
-import shutil
+import signal
+import socket
 import subprocess
 import sys
-from contextlib import contextmanager
-from http.client import HTTPConnection
+import threading
 
 import numpy as np
 import pytest
-from support import ROOT, galerkin_model, rbdo
+from servers import BAR, NAME, connect, post, started
+from support import galerkin_model, rbdo
 
 import rbcli
-from rbcli import stages
+from rbcli.serve import served as limits
 from rbcli.serve.bridge import Bridge
-from rbcli.serve.explorer import Explorer, surface
+from rbcli.serve.explorer import Explorer
 from rbcli.serve.served import Served
 
-pytest.importorskip("starlette")
-pytest.importorskip("uvicorn")
-
-NAME = "<img src=x> & <b>bar</b>"
-BAR = f"""
-name = "{NAME}"
-[parameters]
-k = {{ range = [1, 100], reference = 10, scale = "log" }}
-q = [0, 80]
-base = [0, 50]
-[mesh]
-box = [[0, 0, 0], [2, 1, 1]]
-nodes = [5, 3, 3]
-[equation]
-diffusion = "k"
-[boundary.held]
-where = "x == 0"
-dirichlet = "base"
-[boundary.end]
-where = "x == 2"
-flux = "q"
-[output.tip]
-mean = "end"
-"""
-FLAGS = ["--disable-gpu", "--disable-quic", "--disable-background-networking"]
-
-
-@pytest.fixture(scope="module")
-def store(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("bar")
-    (folder / "bar.toml").write_text(BAR)
-    stages.mesh(folder / "bar.toml", folder / "store")
-    stages.greedy(folder / "store", samples=20)
-    return folder / "store"
-
-
-@contextmanager
-def serving(store):
-    line = [sys.executable, "-m", "rbcli", "serve", store, "--port=0", "--set=base=20", "--json"]
-    with subprocess.Popen(line, stdout=subprocess.PIPE) as process:
-        try:
-            yield json.loads(process.stdout.readline())["url"]
-        finally:
-            process.terminate()
-
-
-@pytest.fixture(scope="module")
-def url(store):
-    """tip = 20 + 2 q / k."""
-    with serving(store) as found:
-        yield found
+IDLE = {"powers": {"cells": [[0, 0]]}}
 
 
 def test_the_um_bridge_client_gets_values_bounds_and_derivatives(url):
@@ -99,26 +50,27 @@ def test_the_um_bridge_client_gets_values_bounds_and_derivatives(url):
         ("/Evaluate", {"input": [[4, 1]], "config": {"bound": True}}, 400, "mean 'bounds'"),
         ("/Gradient", {"input": [[4, 1]], "inWrt": 0, "outWrt": 0}, 400, "sens"),
         ("/answer", {}, 400, "Give [k, q]"),
+        ("/answer", {"input": [4, 1], "identity": "old"}, 409, "another model"),
+        ("/answer", {"input": [4, 1], "field": []}, 400, "no field"),
+        ("/answer", {"input": [4, 1], "cut": {"axis": "w"}}, 400, "no cut"),
+        ("/answer", {"input": [4, 1], "powers": {"a": 1}}, 400, "no power map"),
+        ("/read", {"content": ""}, 400, "steady problem"),
         ("/nowhere", {}, 404, "Not Found"),
     ],
     ids=lambda value: str(value)[:20],
 )
 def test_a_bad_request_gets_its_cause(url, path, body, status, words):
-    connection = HTTPConnection(url.removeprefix("http://"), timeout=30)
-    text = body if isinstance(body, str) else json.dumps({"name": NAME} | body)
-    connection.request("POST", path, text)
-    response = connection.getresponse()
-    assert response.status == status and words in json.load(response)["error"]["message"]
-    connection.close()
+    code, reply = post(url, path, body if isinstance(body, str) else {"name": NAME} | body)
+    assert code == status and words in reply["error"]["message"]
 
 
-def test_another_host_name_and_a_busy_port_are_refused(url, store):
-    connection = HTTPConnection(url.removeprefix("http://"), timeout=30)
+def test_another_host_name_and_a_busy_port_are_refused(url, bar):
+    connection = connect(url)
     connection.request("GET", "/model", headers={"Host": "other.test"})
     response = connection.getresponse()
     assert response.status == 403 and "--host" in json.load(response)["error"]["message"]
     connection.close()
-    assert "another --port" in rbdo(f"serve {store} --port {connection.port}", 2).stderr
+    assert "another --port" in rbdo(f"serve {bar} --port {connection.port}", 2).stderr
 
 
 def test_an_uncertified_answer_never_passes_for_a_certified_one():
@@ -132,65 +84,119 @@ def test_an_uncertified_answer_never_passes_for_a_certified_one():
     shown = Explorer(served).answer({"input": [10, 6, 0]})
     assert shown["output_bounds"] == [None] and shown["output_estimates"][0] > 0
 
-
-def test_a_vector_field_is_shown_by_its_magnitude():
-    model = rbcli.load(ROOT / "tests/fixtures/format-2/beam.h5")
-    field = Explorer(Served(model, None)).answer({"input": [1.5, 0.25]})["field"]
-    most = np.linalg.norm(model.predict({"E": 1.5, "nu": 0.25}).fields()[0], axis=1).max()
-    assert (field["name"], field["low"], field["high"]) == ("|u|", 0, pytest.approx(most))
+    assert shown["standing"]["key"] == "estimated" and "estimate" in shown["rows"][0]["parts"]
 
 
-@pytest.mark.parametrize("order", [1, 2])
-def test_the_triangles_tile_the_surface_through_all_its_nodes(order):
-    model = galerkin_model(BAR.replace("[mesh]", f"[mesh]\norder = {order}"), samples=20)
-    a, b, c = model.points[surface(model.cells, 3).T]
-    areas = np.linalg.norm(np.cross(b - a, c - a), axis=1) / 2
-    assert areas == pytest.approx(np.full(80 * order**2, 0.125 / order**2))
+def test_the_clients_of_matlab_and_r_are_understood(url):
+    query = {"name": NAME, "input": [[4, 10]], "inWrt": 0, "outWrt": 0}
+    assert post(url, "/Gradient", query | {"sens": 2})[1]["output"] == pytest.approx([-2.5, 1])
+    for flag in (True, False):
+        _, reply = post(url, "/Evaluate", query | {"config": {"bounds": [flag]}})
+        assert len(reply["output"]) == 1 + flag
 
 
-@pytest.fixture(scope="module")
-def browser():
-    api = pytest.importorskip("playwright.sync_api")
-    if not (chromium := shutil.which("chromium") or shutil.which("chromium-browser")):
-        pytest.skip("Chromium is not installed")
-    with api.sync_playwright() as playwright:
-        yield playwright.chromium.launch(executable_path=chromium, args=FLAGS)
+def test_the_python_client_shows_a_wrong_config(url):
+    model, wrong = pytest.importorskip("umbridge").HTTPModel(url, NAME), {"bound": True}
+    assert (model.get_input_sizes(wrong), model.get_output_sizes(wrong)) == ([2], [1])
+    with pytest.raises(Exception, match="mean 'bounds'"):
+        model([[4, 10]], wrong)
 
 
-def test_the_page_follows_its_sliders_and_turns(url, browser):
-    from playwright import sync_api as api
-
-    page = browser.new_page()
-    requests, errors = [], []
-    page.on("request", lambda request: requests.append(request.url))
-    page.on("pageerror", lambda error: errors.append(error))
-    page.goto(url)
-    tip, canvas = page.locator("#outputs td").nth(1), page.locator("#field")
-    api.expect(tip).to_have_text("28")
-    assert page.inner_text("h1") == NAME and not page.locator("img").count()
-    page.locator("[type=range]").first.fill("0")
-    api.expect(tip).to_have_text("100")
-    assert (page.inner_text("#low"), page.inner_text("#high")) == ("20", "100")
-    canvas.hover()
-    assert 20 < float(page.inner_text("#probe").split()[1]) < 100
-    before = canvas.screenshot()
-    canvas.press("ArrowLeft")
-    assert canvas.screenshot() != before
-    page.locator("#value-1").fill("81")
-    page.keyboard.press("Enter")
-    api.expect(page.locator("#error")).to_contain_text("q = 81 is outside")
-    assert not errors and all(each.startswith(url) for each in requests)
+def test_um_bridge_answers_in_time_with_a_history_and_powers(url_in_time):
+    model = pytest.importorskip("umbridge").HTTPModel(url_in_time, "store")
+    assert model.get_output_sizes(IDLE) == [11] and not model.supports_gradient()
+    assert model([[2]], IDLE)[0] == pytest.approx(20 + np.arange(11))
+    history = {"time": [0, 4], "q": [6, 0]}
+    config = {"history": history, "hold": True, "times": [2, 8], "powers": {"cells": [[1, 3]]}}
+    assert model.get_output_sizes(config) == [2]
+    assert model([[0]], config) == [pytest.approx([30, 48])]
 
 
-def test_a_plane_field_is_drawn_the_right_way_up(browser):
-    """u = base + q y / k, on a unit square."""
-    text = BAR.replace("[[0, 0, 0], [2, 1, 1]]", "[[0, 0], [1, 1]]").replace("5, 3, 3", "3, 3")
-    galerkin_model(text.replace("x == 0", "y == 0").replace("x == 2", "y == 1"), samples=20)
-    with serving("artifacts") as url:
-        page = browser.new_page()
-        page.goto(url)
-        page.wait_for_selector("#outputs td")
-        box = page.locator("#field").bounding_box()
-        side = 0.96 * min(box["width"], box["height"])
-        page.mouse.move(box["x"] + box["width"] / 2, box["y"] + box["height"] / 2 - side / 4)
-        assert float(page.inner_text("#probe").split()[1]) == pytest.approx(23, abs=0.03)
+@pytest.mark.parametrize(
+    ("config", "words"),
+    [
+        ({"powers": {}}, "no powers for cells"),
+        ({"powers": {"cells": [[[0, 0]], [[1, 1]]]}}, "2 sets of powers"),
+        ({"step": 1e-9}, "limit is 20,000"),
+        ({"history": {"time": [*range(20_001)], "q": [0] * 20_001}}, "limit is 20,000"),
+        ({"history": {"time": [0, 10], "base": [0, 1]}}, "held by --set"),
+        ({"end": "soon"}, "not a finite number"),
+    ],
+)
+def test_a_bad_request_in_time_gets_its_cause(url_in_time, config, words):
+    request = {"name": "store", "input": [[1]], "config": IDLE | config}
+    status, reply = post(url_in_time, "/Evaluate", request)
+    assert status == 400 and words in reply["error"]["message"]
+
+
+def test_an_integration_ends_at_the_time_limit(in_time, monkeypatch):
+    monkeypatch.setattr(limits, "MAX_SECONDS", -1)
+    with pytest.raises(rbcli.InputError, match="longer than the server's limit"):
+        Served(rbcli.load(in_time), None).answer([1, 20], **IDLE)
+
+
+def test_a_long_run_does_not_hold_up_another(in_time):
+    """The long run cannot end before the short one has been answered."""
+    import uvicorn
+
+    model, began, answered = rbcli.load(in_time), threading.Event(), threading.Event()
+    predict = model.predict
+
+    def slowly(values, **options):
+        if values["q"] == 8:
+            began.set()
+            answered.wait(100)
+        return predict(values, **options)
+
+    model.predict = slowly
+    from rbcli.serve import application
+
+    server = uvicorn.Server(uvicorn.Config(application(model), log_level="error", ws="none"))
+    with socket.create_server(("127.0.0.1", 0)) as listener:
+        url = f"127.0.0.1:{listener.getsockname()[1]}"
+        (thread := threading.Thread(target=server.run, args=([listener],))).start()
+        try:
+            request, long = {"name": "store", "config": IDLE}, connect(url)
+            long.request("POST", "/Evaluate", json.dumps(request | {"input": [[8, 0]]}))
+            assert began.wait(60)
+            _, short = post(url, "/Evaluate", request | {"input": [[2, 0]]})
+            answered.set()
+            assert short["output"][0][-1] == pytest.approx(10)
+            assert json.load(long.getresponse())["output"][0][-1] == pytest.approx(40)
+            long.close()
+        finally:
+            answered.set()
+            server.should_exit = True
+            thread.join()
+
+
+def _stalled(url):
+    """Connections that stop before a request, within its header, and within its body."""
+    head = b"POST /Evaluate HTTP/1.1\r\nHost: localhost\r\nContent-Length: 9\r\n\r\n{"
+    clients = [socket.create_connection(("127.0.0.1", connect(url).port), 60) for _ in range(3)]
+    for client, length in zip(clients, (0, 30, None), strict=True):
+        client.sendall(head[:length])
+    return clients
+
+
+def test_stalled_clients_are_dropped(url):
+    for client in _stalled(url):
+        with client:
+            assert client.recv(1) == b""
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="Windows cannot send Ctrl+C to one process")
+def test_ctrl_c_prints_nothing_while_clients_wait(in_time):
+    def allow_interrupts():
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+
+    with started(in_time, stderr=subprocess.PIPE, preexec_fn=allow_interrupts) as (url, process):
+        clients, history = _stalled(url), {"time": [*range(20_000)], "q": [0, 1] * 10_000}
+        request = {"input": [0], "history": history, "end": 19_999, "step": 1}
+        request["powers"] = {"cells": {"watts": [[0, 0]]}}
+        (busy := connect(url)).request("POST", "/answer", json.dumps(request))
+        post(url, "/InputSizes", {"name": "store"})
+        process.send_signal(signal.SIGINT)
+        assert process.communicate(timeout=60)[1] == b"" and process.returncode == 0
+        for client in (*clients, busy):
+            client.close()

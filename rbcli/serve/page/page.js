@@ -1,105 +1,116 @@
-// The sliders and the numbers. Names come from a user's file, so they are only ever set as text.
-import { View, paintLegend } from "./view.js";
+// Builds the page for the served model, and connects its parts.
+//
+// The editors hold the design, and the displays hold the view of it. Each has `read`, which returns
+// its share of a request, and `restore`, which takes that share back from a link or a kept design.
+import { $, changed } from "./dom.js";
+import { History } from "./history.js";
+import { Inputs } from "./inputs.js";
+import { readLink, writeLink } from "./link.js";
+import { Picture } from "./picture.js";
+import { Powers } from "./powers.js";
+import { clearResults, differences, showResults } from "./results.js";
+import { saveCurves, savePicture, saveTable } from "./save.js";
+import { Server } from "./server.js";
+import { Timeline } from "./timeline.js";
+import { Updates } from "./updates.js";
 
-const $ = (id) => document.getElementById(id);
-const unpack = (text, Type) => {
-  const raw = atob(text), bytes = new Uint8Array(raw.length);
-  for (let i = 0; i < raw.length; i++) bytes[i] = raw.charCodeAt(i);
-  return new Type(bytes.buffer);
+const server = new Server();
+const model = await server.describe().catch((error) => {
+  $("error").textContent = `${error.message.split(".")[0]}. Load the page again.`;
+  throw error;
+});
+document.title = $("name").textContent = model.name;
+
+const inputs = new Inputs(model, server), history = model.time && new History(model, server, inputs);
+const powers = model.power_maps.length ? new Powers(model, server, history) : null;
+const picture = model.mesh && new Picture(model.mesh), timeline = model.time && new Timeline();
+const editors = [history, inputs, powers].filter(Boolean), displays = [timeline, picture].filter(Boolean);
+const readAll = (parts) => parts.reduce((state, part) => ({ ...state, ...part.read(state) }), {});
+let kept = null, shown = null, linkTimer;
+
+const updates = new Updates({
+  read: () => ({ ...readAll(editors), ...readAll(displays), tiles: powers?.tiles(), kept }),
+  send: (request, signal) => server.post("answer", request, signal),
+  clear: clearResults,
+  show(reply, request) {
+    shown = { request, reply };
+    showResults(reply, request.kept && differences(model, request, request.kept));
+    for (const display of displays) display.show(reply, request);
+  },
+});
+
+// Puts the controls' state in the address. A design with a fault leaves the address as it was.
+function updateLink() {
+  try {
+    return writeLink(model, { ...updates.read(), camera: picture?.view.camera });
+  } catch {
+    return null;
+  }
+}
+
+function followLink() {
+  const restore = (state) => [...editors, ...displays].forEach((part) => part.restore(state));
+  let notes = ["The link is damaged, so this is the reference design."];
+  try {
+    const link = readLink(model);
+    restore(link.state);
+    notes = link.notes;
+  } catch {
+    restore({});
+  }
+  changed();
+  $("note").textContent = notes.join(" ");
+}
+
+function setDesign(design) {
+  for (const editor of editors) editor.restore(design);
+  changed();
+}
+
+function keep(design) {
+  kept = design;
+  $("return").hidden = $("forget").hidden = !design;
+  changed();
+}
+
+// A click that ends the typing of a number must wait for that number's answer.
+const whenCurrent = (action) => () => {
+  if (updates.running || updates.typing) document.addEventListener("answered", () => updates.isCurrent && action(shown), { once: true });
+  else if (updates.isCurrent) action(shown);
+};
+$("keep").onclick = whenCurrent(() => keep(readAll(editors)));
+$("forget").onclick = () => (keep(null), $("keep").focus());
+$("return").onclick = () => setDesign(kept);
+$("reset").onclick = () => setDesign({});
+$("save-picture").hidden = !displays.length;
+$("save-picture").onclick = whenCurrent(({ request, reply }) => savePicture(model, request, reply));
+$("save-curves").onclick = whenCurrent(({ reply }) => saveCurves(model, timeline.own, reply));
+$("save-table").onclick = whenCurrent(({ request }) => server.post("answer", { ...request, tiles: powers?.tiles(true) })
+  .then((reply) => saveTable(model, request, reply), (error) => updates.fail(error)));
+$("copy").onclick = async () => {
+  const notes = updateLink();
+  if (!notes) return ($("note").textContent = "There is no link to a design with a fault.");
+  Object.assign($("link"), { hidden: false, value: location.href }).select();
+  // A browser offers the clipboard only at localhost or over HTTPS.
+  const isCopied = await navigator.clipboard?.writeText(location.href).then(() => true, () => false);
+  $("note").textContent = [isCopied ? "The link is copied." : "The link is selected: copy it with Ctrl+C.", ...notes].join(" ");
 };
 
-function add(parent, tag, properties = {}) {
-  return parent.appendChild(Object.assign(document.createElement(tag), properties));
-}
-
-function figure(value, digits = 6) {
-  if (value === null) return "none";
-  const size = Math.abs(value), rounded = Number(value.toPrecision(digits));
-  return size && (size < 1e-3 || size >= 1e6) ? rounded.toExponential() : String(rounded);
-}
-
-// Rounded up, so that what is shown is a bound too.
-function bound(value) {
-  if (!value) return figure(value);
-  const unit = 10 ** (Math.floor(Math.log10(value)) - 1);
-  return figure(Math.ceil(value / unit) * unit, 2);
-}
-
-function addInput({ name, low, high, reference, log }, index) {
-  const row = add($("inputs"), "div", { className: "input" });
-  add(row, "label", { textContent: name, htmlFor: `value-${index}` });
-  const box = add(row, "input", { type: "number", step: "any", id: `value-${index}`, value: reference });
-  const slider = add(row, "input", { type: "range", min: 0, max: 1000, ariaLabel: name, disabled: low === high });
-  for (const end of [low, high]) add(row, "span", { className: "small", textContent: figure(end) });
-  const share = (x) => (log ? Math.log(x / low) / Math.log(high / low) : (x - low) / (high - low));
-  const at = (t) => (log ? low * (high / low) ** t : low + (high - low) * t);
-  const follow = () => (slider.value = 1000 * share(box.valueAsNumber));
-  slider.oninput = () => {
-    const t = slider.value / 1000, x = at(t);
-    const digits = 4 + Math.max(0, Math.ceil(Math.log10(Math.abs(x) / (high - low))));
-    const rounded = Math.min(high, Math.max(low, Number(x.toPrecision(Math.min(digits, 17)))));
-    box.value = t === 0 ? low : t === 1 ? high : rounded;
-    update();
-  };
-  box.onchange = () => (follow(), update());
-  follow();
-  return box;
-}
-
-function show(answer) {
-  $("mesh-errors").hidden = !answer.mesh_errors;
-  $("kind").textContent = answer.output_estimates ? "Estimated error" : "Bound";
-  $("outputs").replaceChildren();
-  model.outputs.forEach((name, i) => {
-    const cells = [name, figure(answer.outputs[i], 7), bound((answer.output_estimates ?? answer.output_bounds)[i])];
-    if (answer.mesh_errors) cells.push(answer.mesh_errors[i] === null ? "unknown" : bound(answer.mesh_errors[i]));
-    const row = add($("outputs"), "tr");
-    for (const textContent of cells) add(row, "td", { textContent });
-  });
-  const relative = answer.relative_error_bound;
-  $("bound").textContent = relative === null
-    ? "This answer is not certified."
-    : `Bounds are on the distance from the finite element solution; the field's is ${bound(relative)} `
-      + `of its energy norm.${answer.eim_share ? " EIM's share of them is estimated." : ""}`;
-  if (mesh && !answer.mesh_errors) $("bound").append(" The mesh's error is not measured, and may be far larger.");
-  $("notices").textContent = answer.notices.join("\n");
-  document.querySelector("main").hidden = !answer.field;
-  if (!answer.field) return;
-  const { name, low, high, shares } = answer.field;
-  [$("low").textContent, $("high").textContent] = [figure(low), figure(high)];
-  $("quantity").textContent = name;
-  view.onprobe = (t) => ($("probe").textContent = t === null ? "" : `Here: ${figure(low + t * (high - low), 5)}`);
-  view.show(unpack(shares, Float32Array), answer.points && unpack(answer.points, Float32Array));
-}
-
-// One request at a time: moves that are made meanwhile become one more.
-let busy = false, wanted = false;
-async function update() {
-  wanted = true;
-  if (busy) return;
-  for (busy = true; wanted; ) {
-    wanted = false;
-    let problem = "";
-    try {
-      const body = JSON.stringify({ input: boxes.map((box) => box.valueAsNumber) });
-      const answer = await (await fetch("answer", { method: "POST", body })).json();
-      if (answer.error) problem = answer.error.message;
-      else show(answer);
-    } catch (error) {
-      problem = `The server does not answer: ${error.message}`;
-    }
-    $("error").textContent = problem;
-    document.body.classList.toggle("stale", Boolean(problem));
-  }
-  busy = false;
-  document.dispatchEvent(new Event("answered"));
-}
-
-const model = await (await fetch("model")).json(), mesh = model.mesh;
-document.title = $("name").textContent = model.name;
-$("held").textContent = Object.entries(model.held).map(([name, x]) => `${name} is held at ${x}.`).join("\n");
-const boxes = model.inputs.map(addInput);
-const view = mesh && new View($("field"), mesh.dimension, unpack(mesh.points, Float32Array), unpack(mesh.triangles, Uint32Array));
-$("hint").textContent = mesh?.dimension === 3 ? "on the surface. Drag or use the arrow keys to turn it, and scroll to zoom." : "in the plane. Drag to move, and scroll to zoom.";
-paintLegend($("colours"));
-update();
+document.addEventListener("changed", ({ detail: isTyping }) => {
+  $("link").hidden = true;
+  $("note").textContent = "";
+  updates.change(isTyping);
+  clearTimeout(linkTimer);
+  linkTimer = setTimeout(updateLink, 300); // Browsers limit how often the address may change.
+});
+addEventListener("hashchange", followLink);
+server.watch({
+  onlost: (error) => updates.fail(error),
+  onback: changed,
+  onreplaced() {
+    updates.fail(new Error("The server has another model now, so the page is loading again."));
+    updateLink();
+    location.reload();
+  },
+});
+followLink();
