@@ -1,49 +1,43 @@
-"""Each page's examples, in order: `sh` and `python` blocks run; `file=NAME` blocks are saved."""
+"""The manual's examples run, its links lead somewhere, and its generated pages are current."""
 
 import re
 import runpy
-import shlex
-from pathlib import Path
 
 import pytest
 from support import ROOT, rbdo, rbdo_json, validation_rows
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+TOOLS = runpy.run_path(ROOT / "docs/tools/examples.py")
 
 
-def blocks(page):
-    return re.findall(r"^```(\w+)(?: file=(\S+))?\n(.*?)^```", page.read_text("utf-8"), re.M | re.S)
+def essence(page):
+    """The examples, without the comments and time limits that do not make them other ones."""
+    noise = r" +# .*| --time-limit \d+"
+    return [(name, re.sub(noise, "", text)) for _, name, text in TOOLS["examples"](page)]
 
 
-def examples(page):
-    """Without comments, which do not make an example another one."""
-    run = [block for block in blocks(page) if block[1] or block[0] in ("sh", "python")]
-    return [(kind, name, re.sub(r" +# .*", "", text)) for kind, name, text in run]
+TODAY = [page for page in PAGES if any(not name for name, _ in essence(page))]
+# The examples of each released manual must keep working. Equal ones run only once.
+RUN = list(TODAY)
+for released in sorted(ROOT.glob("tests/fixtures/manual-*/*.txt"), reverse=True):
+    if not any(essence(released) == essence(page)[: len(essence(released))] for page in RUN):
+        RUN.append(released)
 
 
-TODAY = [page for page in PAGES if {"sh", "python"} & {kind for kind, _, _ in blocks(page)}]
-# The examples of each released manual must keep working. Those that still stand run only once.
-RELEASED = [
-    page
-    for page in sorted(ROOT.glob("tests/fixtures/manual-*/*.txt"))
-    if not any(examples(page) == examples(now)[: len(examples(page))] for now in TODAY)
-]
+def without_time_limit(arguments):
+    """Run a command. Released examples have time limits, and no test may depend on the clock."""
+    if "--time-limit" in arguments:
+        at = arguments.index("--time-limit")
+        del arguments[at : at + 2]
+    rbdo(arguments)
 
 
-@pytest.mark.parametrize("page", TODAY + RELEASED, ids=lambda p: f"{p.parent.name}/{p.stem}")
+@pytest.mark.parametrize("page", RUN, ids=lambda p: f"{p.parent.name}/{p.stem}")
 def test_the_examples_run(page, request):
-    for kind, name, text in blocks(page):
-        if name.endswith(".geo"):
-            request.getfixturevalue("gmsh")
-        if name:
-            Path(name).write_text(text)
-        elif kind == "python":
-            exec(compile(text, page.name, "exec"), {})
-        elif kind == "sh":
-            for line in text.splitlines():
-                program, *arguments = shlex.split(line, comments=True)
-                assert program == "rbdo"
-                rbdo(arguments)
+    if any(name.endswith(".geo") for name, _ in essence(page)):
+        request.getfixturevalue("gmsh")
+    with TOOLS["brief_stages"](page):
+        TOOLS["run_examples"](page, without_time_limit)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
