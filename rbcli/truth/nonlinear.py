@@ -36,7 +36,7 @@ from rbcli.system.mesh_terms import MeshNonlinearTerms
 from rbcli.system.nonlinearity import MeshTerm, PointwiseNonlinearity, U
 from rbcli.truth.assembler import Assembler, Spread
 from rbcli.truth.embedding import NodalEmbedding
-from rbcli.truth.form_terms import FieldTerm, FormTerm
+from rbcli.truth.form_terms import FieldTerm, FormTerm, steady_exchanges
 from rbcli.truth.layout import Layout
 from rbcli.truth.offset import ambient_of, level_of, partner
 
@@ -118,7 +118,7 @@ class Split:
         """Return the uniform u that balances the loads at the reference, or else `level`."""
         reference = self.layout.reference
         supply = sum(p.at(reference).sum() for p in self.form_terms if p.role is Role.LOAD)
-        cooling = sum(p.at(reference).sum() for p in self.form_terms if p.is_exchange)
+        cooling = sum(p.at(reference).sum() for p in steady_exchanges(self.form_terms))
         sinks = [rest for rest in self.remainders if rest.form_term.kind != FieldKind.DIFFUSION]
 
         def excess(u: float) -> float:

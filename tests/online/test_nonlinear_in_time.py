@@ -48,6 +48,17 @@ def test_a_radiating_body_is_certified_and_strict_proves_it():
         assert answer.output_bounds["T"].max() < 0.1
 
 
+def test_a_steady_start_that_only_radiation_holds_is_certified():
+    text = BODY.replace("initial = 20", 'initial = "steady"').replace(
+        "[0, 50], h = [5, 50]", "[1, 50]"
+    )
+    text = text.replace('convection = { coefficient = "h",', "radiation = { emissivity = 1,")
+    answer = galerkin_model(text, tol=1e-4).predict({"P": 10})
+    exact = (10 / 0.01 / 5.670374419e-8 + 20**4) ** 0.25
+    assert answer.outputs["T"][0] == pytest.approx(exact, abs=1e-2)
+    assert answer.certified[0] and answer.output_bounds["T"].max() < 1
+
+
 def test_a_power_that_grows_with_u_is_estimated_and_its_runaway_is_timed():
     """Without cooling, 100 du/dt = P exp((u - 20) / 30) blows up at the time 3000 / P."""
     text = BODY.replace('power = "P"', 'power = "P * exp((u - 20) / 30)"').replace(
