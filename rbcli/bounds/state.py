@@ -1,6 +1,6 @@
 """A batch of answers whose errors are to be bounded."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -22,6 +22,12 @@ class State:
     rhs: Array
     coefficients: Array
     full: FullOrderResidual | None = None
+
+    @classmethod
+    def of(cls, weights: Weights, u: Array) -> "State":
+        """The state of rows u in time, which hold the liftings' weights and then the unknowns."""
+        liftings = weights.dirichlet.shape[1]
+        return cls(replace(weights, dirichlet=u[:, :liftings]), u, u[:, liftings:])
 
     @cached_property
     def coefficients_with_lifting(self) -> Array:

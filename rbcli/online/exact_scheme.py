@@ -224,10 +224,10 @@ class TransferEstimator:
             self._load_errors = np.maximum(errors, self._load_errors[-1])
         span = steps.times[-1] - steps.times[0]
         times = steps.times[0] + span * _STRATA
-        index, liftings = np.searchsorted(steps.times[1:-1], times), len(query.modal.direct)
+        index = np.searchsorted(steps.times[1:-1], times)
         is_dense = steps.lengths.max() * 4 * len(_STRATA) < span  # then the pieces' ends will do
         u = steps.at(index, steps.times[index + 1] if is_dense else times).u
-        state = State(replace(query.steady, dirichlet=u[:, :liftings]), u, u[:, liftings:])
+        state = State.of(query.steady, u)
         self._size += span * np.mean(estimator.size(state) ** 2)
         self._storage += span * np.add(*estimator.storage(state)).max() ** 2
 
@@ -268,8 +268,7 @@ class TransferEstimator:
 
 def is_exact(model: ReducedModel, changing: set[str]) -> bool:
     """Whether the model is symmetric and linear, and its operator free of the `changing` names."""
-    is_constant = not any(p.name in changing for p in model.expansion.operator_parameters)
-    return model.symmetric and not model.nonlinear and is_constant
+    return model.symmetric and not (model.nonlinear or model.expansion.operator_changes(changing))
 
 
 def _query_of(model: ReducedModel, start: Columns, changing: set[str]) -> ExactQuery:

@@ -16,13 +16,11 @@ import numpy as np
 
 from rbcli.arrays import Array
 from rbcli.bounds import transfer
-from rbcli.bounds.parabolic import certificate_of
 from rbcli.bounds.state import State
 from rbcli.errors import InputError
 from rbcli.online import readings
 from rbcli.online.exact_scheme import ExactQuery
 from rbcli.online.reduced import ReducedModel
-from rbcli.outputs.output import Rate
 from rbcli.parameters import queries
 from rbcli.parameters.power_maps import POWERS, tile_variables
 from rbcli.parameters.time_interval import START
@@ -72,9 +70,7 @@ class LinearModel:
         self.mass_weights = expansion.mass_weights(take(self.units.values, [0]))
         system, blocks = model.at(self.units, self.mass_weights), model.system
         operator, mass = (blocks.matrix(w.operator[0]) for w in (self.units, self.mass_weights))
-        modal = ModalDecomposition.of(
-            (operator + operator.T) / 2, (mass + mass.T) / 2, self.interval.end, True
-        )
+        modal = ModalDecomposition.of(operator, mass, self.interval.end, model.symmetric)
         if not np.isfinite(vectors := modal.vectors).all():
             raise InputError("The operator is not positive definite there.", "Use values in range.")
         self.stiffness, self.mass = np.diag(modal.a), np.diag(modal.mu)
@@ -202,20 +198,30 @@ class LinearModel:
     def _changes(self, query: ExactQuery) -> Array:
         return np.abs(data_of(self.units)[1:] - data_of(self.units)[0])[:, query.changing]
 
+    def _load_errors(self) -> Array:
+        """Return EIM's error in the load that one unit of each input adds."""
+        terms, errors = self.model.expansion.interpolated, self.units.eim_errors
+        enters = np.array([[name in term.names for term in terms] for name in self.inputs], bool)
+        weights = replace(self.units[1:], eim_errors=enters * (errors[1:] + errors[0]))
+        return self.model.estimator.load_error(weights)
+
     @np.errstate(all="ignore")
     def impedance_errors(self, frequencies: Array) -> Array:
         """Bound the error of each input's response to itself, at these angular frequencies.
 
-        With the residual r, that error is at most |r|'^2 sqrt(2) / alpha. The result is the largest
-        over the frequencies, and holds for the inputs that are loads.
+        That response is an output whose functional is the input's own load. The result is the
+        largest over the frequencies, and holds for the inputs that are loads.
         """
         if not (query := self._query):
             return np.full(len(self.inputs), np.inf)
         gains = np.array([2**0.5 / query.alpha(np.array([w]))[0] for w in frequencies])
-        errors = query.errors.densities(0 * frequencies, frequencies, gains)[
-            :, 1:-1, transfer.ERROR
-        ]
-        largest = ((errors @ self._changes(query).T) ** 2 / gains[:, None]).max(axis=0)
+        changes, missed = self._changes(query), self._load_errors()
+        own = replace(query.errors, duals=query.changing, of_rate=np.zeros(changes.shape[1], bool))
+        densities = own.densities(0 * frequencies, frequencies, gains)[:, 1:-1]
+        errors = np.vecdot(changes @ densities[:, :, transfer.DUALS :], changes)
+        # EIM's error in the load is also one in the functional.
+        responses = densities[:, :, transfer.RESPONSE] @ changes.T
+        largest = (errors + missed * (2 * responses + gains[:, None] * missed)).max(axis=0)
         return np.where(np.isnan(largest), np.inf, largest)
 
     @np.errstate(all="ignore")
@@ -223,7 +229,8 @@ class LinearModel:
         """Bound each output's distance from the mesh's, for each input that stays within +-1.
 
         The bounds hold for any history, and so at every frequency, over 30 of the slowest time
-        constants. The result is None for a model that has no such bounds.
+        constants. The result is None for a model that has no such bounds. An output whose own
+        weight is interpolated has none either.
         """
         model, count = self.model, len(self.inputs)
         if not (query := self._query):
@@ -232,13 +239,12 @@ class LinearModel:
         end = np.full(1, np.max(30 * mu / a, where=a > SLOW, initial=self.interval.end))
         contour = query.contour(transfer.SHIFT / end)
         densities = query.errors.densities(contour.real, contour.imaginary, contour.gain)
-        gains = transfer.gains(densities, contour.weights(end, end, False))[0, 1:-1]
-        bounds, zero = self._changes(query) @ gains, np.zeros(count)
+        gains = transfer.gains(densities, contour.weights(end, end, False))[0, 1:]
+        bounds = np.column_stack([self._changes(query), self._load_errors()]) @ gains
         weights, u = self.units[1:], np.zeros((count, len(self.origin)))
-        named = query.time_bounds(weights, bounds, np.zeros(bounds.shape), zero)
-        state, certificate = (
-            State(replace(weights, dirichlet=u[:, :0]), u, u),
-            certificate_of(named.error, zero),
-        )
-        rate = Rate(self.mass_weights, u, named.rate_error)
-        return readings.read(model, state, certificate, rate, named.outputs).bounds
+        named = query.time_bounds(weights, bounds, np.zeros(bounds.shape))
+        state = State.of(weights, u)
+        errors = readings.read_bounded(model, state, named, self.mass_weights, u).bounds
+        return errors | {
+            o.name: np.full(count, np.inf) for o in model.functionals.outputs if o.eim_columns
+        }

@@ -7,6 +7,7 @@ import numpy as np
 
 from rbcli.arrays import Array
 from rbcli.bounds.certificate import Certificate
+from rbcli.bounds.estimator import TimeBounds
 from rbcli.bounds.parabolic import certificate_of
 from rbcli.bounds.state import State
 from rbcli.expressions.evaluate import compiled, evaluate
@@ -41,6 +42,14 @@ def read(
     context = Context(model.expansion.mapping, model.system, model.estimator.eim, size, rate)
     context.sharper = sharper or {}
     return functionals.evaluate(state, certificate, context)
+
+
+def read_bounded(
+    model: ReducedModel, state: State, bounds: TimeBounds, mass: Weights, rate: Array
+) -> Outputs:
+    """The outputs of the states, whose errors have these `bounds`. `rate` is du/dt."""
+    certificate = certificate_of(bounds.error, model.estimator.storage(state)[0])
+    return read(model, state, certificate, Rate(mass, rate, bounds.rate_error), bounds.outputs)
 
 
 def read_exact(

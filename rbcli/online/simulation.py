@@ -1,7 +1,6 @@
 """Integrate one query of a reduced model, and read its outputs with their bounds."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -69,7 +68,7 @@ class Simulation:
 
     def rows(self, passed: Callable[[Steps], None] = lambda steps: None) -> Iterator[Rows]:
         """Yield all rows, a limited number at a time. `passed` is called once with each Steps."""
-        latest, liftings = None, len(self.model.system.lifting)
+        latest = None
         for steps, rows, index in rows_of(self.stepper, self.times):
             if steps is not latest:
                 self.estimator.advance(latest := steps)
@@ -79,9 +78,7 @@ class Simulation:
                 solution, weights = self._solution(steps, index, times, False)
                 if not times[0] and self.schedule.interval.initial is not None:
                     solution.u[0] = solution.rate[0] = 0  # no load or boundary value has acted yet
-                u = solution.u
-                state = State(replace(weights, dirichlet=u[:, :liftings]), u, u[:, liftings:])
-                yield Rows(rows, index, state, solution)
+                yield Rows(rows, index, State.of(weights, solution.u), solution)
 
     def read(self, rows: Rows, maps: MapResults | None = None) -> tuple[Outputs, Columns]:
         """Return the outputs of the latest rows, and their errors from the integration.

@@ -96,19 +96,8 @@ class ReducedBlocks(Blocks):
         return theta.dot(self.operator.reshape(len(theta), -1)).reshape(self.operator.shape[1:])
 
     def modes(self, steady: Array, mass: Array, shift: Array) -> tuple[Array, Array, Array]:
-        """Return as rows the eigenvectors of one query's symmetric A and M, and both diagonals.
-
-        The vectors are orthonormal in A + `shift` M, and NaN if that is not definite.
-        """
-        from scipy.linalg.lapack import dsygvd
-
-        a, m = self.matrix(steady[0]), self.matrix(mass[0])
-        columns, definite = np.full(a.shape, np.nan), a + shift * m
-        if np.isfinite(definite).all():
-            _, solved, failure = dsygvd(m, definite)
-            columns = columns if failure else solved
-        vectors = np.ascontiguousarray(columns.T)
-        return vectors, dots(vectors @ a, vectors), dots(vectors @ m, vectors)
+        """Return `eigenmodes` of the A and M that have one query's weights."""
+        return eigenmodes(self.matrix(steady[0]), self.matrix(mass[0]), shift)
 
     def refine(
         self, theta: Array, rhs: Array, guess: Array, steps: int, inverse: Callable[[Array], Array]
@@ -131,6 +120,22 @@ class ReducedBlocks(Blocks):
             result = result + step * direction
             residual, previous = residual - step * image, size
         return result
+
+
+def eigenmodes(a: Array, m: Array, shift: Array | float) -> tuple[Array, Array, Array]:
+    """Return as rows the eigenvectors of the symmetric A and M, and both diagonals in them.
+
+    The vectors are orthonormal in A + `shift` M, and NaN if that is not definite. So either of A
+    and M may be singular.
+    """
+    from scipy.linalg.lapack import dsygvd
+
+    columns, definite = np.full(a.shape, np.nan), a + shift * m
+    if np.isfinite(definite).all():
+        _, solved, failure = dsygvd(m, definite)
+        columns = columns if failure else solved
+    vectors = np.ascontiguousarray(columns.T)
+    return vectors, dots(vectors @ a, vectors), dots(vectors @ m, vectors)
 
 
 def outer(left: Array, right: Array) -> Array:

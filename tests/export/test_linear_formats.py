@@ -192,3 +192,28 @@ def test_a_model_that_a_format_cannot_hold_is_refused(edits, name, cause):
     rbdo(f"run {write(small, *edits)} --until greedy")
     assert cause in rbdo(f"export {name} --set k=20", code=2).stderr
     assert not list(Path().glob("part.*"))
+
+
+def test_the_trunk_error_includes_that_of_an_interpolated_source():
+    text = """
+        parameters = {{ P = [0, 1]{ranges} }}
+        mesh = {{ box = [[0, 0], [1, 0.1]], nodes = [21, 2] }}
+        equation.diffusion = "1 + {c}"
+        equation.source = "P * exp(-10 * (x - {c})**2)"
+        equation.capacity = 1
+        equation.initial = 0
+        boundary.right.dirichlet = 0
+        output.face.mean = "left"
+        time = {{ end = 3, step = 0.1 }}
+    """
+    stages.mesh(write(text.format(ranges=", c = [0.2, 0.8]", c="c")), "artifacts")
+    stages.eim("artifacts", size=3)
+    stages.greedy("artifacts", size=20, samples=100)
+    assert rbdo_json("export z.csv --format foster --set c=0.35")["trunk_error_bound"] > 1e-3
+    stated = rbdo_json("export part.mat --set c=0.35 --tol 1e-8")["trunk_error_bound"]
+    saved = [loadmat("part.mat")[name] for name in "ABCD"]
+    exact = galerkin_model(
+        text.format(ranges="", c=0.35), "exact", size=15, samples=100
+    ).state_space({})
+    gain, true_gain = (d - c @ np.linalg.solve(a, b) for a, b, c, d in (saved, exact))
+    assert 1e-3 < abs(gain / true_gain - 1).item() < stated

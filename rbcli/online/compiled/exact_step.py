@@ -8,7 +8,6 @@ import numpy as np
 
 from rbcli.arrays import Array, Mask
 from rbcli.bounds import transfer
-from rbcli.bounds.parabolic import certificate_of
 from rbcli.bounds.state import State
 from rbcli.bounds.transfer import Contour
 from rbcli.kernel.tape import Program
@@ -186,12 +185,7 @@ def _piece(bundle: Bundle, shapes: list[tuple[int, ...]]) -> tuple[Program, int]
     slope = query.rate_of_data(coefficients, misfits, length, arc)
     bounds = query.time_bounds(weights, amounts @ table, misfits @ table, slope)
 
-    liftings = len(query.modal.direct)
-    weights.dirichlet = u[:, :liftings]
-    state = State(weights, u, u[:, liftings:])
-    certificate = certificate_of(bounds.error, model.estimator.storage(state)[0])
-    own_rate = Rate(query.mass, rate, bounds.rate_error)
-    outputs = readings.read(model, state, certificate, own_rate, bounds.outputs)
+    outputs = readings.read_bounded(model, State.of(weights, u), bounds, query.mass, rate)
     with_initial_outputs(bundle, outputs, weights, time == 0)
     total = query.total_bound(densities, shift, time, squares, load_error, misfits)
     inside = _inside(bundle, first) & _inside(bundle, last)

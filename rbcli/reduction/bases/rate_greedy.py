@@ -12,15 +12,12 @@ import numpy as np
 
 from rbcli.arrays import AnyArray, Array, Indices
 from rbcli.bounds import transfer
-from rbcli.bounds.estimator import TimeBounds
-from rbcli.bounds.parabolic import certificate_of
 from rbcli.bounds.state import State
 from rbcli.digits import upward
 from rbcli.errors import SolverError
 from rbcli.online import readings
 from rbcli.online.exact_scheme import ExactQuery, is_exact
 from rbcli.online.reduced import ReducedModel
-from rbcli.outputs.output import Rate
 from rbcli.outputs.tiles import TILE_MEANS
 from rbcli.parameters.power_maps import draw_powers
 from rbcli.parameters.time_interval import RATE, START
@@ -313,14 +310,10 @@ def _relative_bound(model: ReducedModel, varied: Columns, values: Columns) -> fl
         modal.within(modal.start, data[:, None], 1 + zero, own, False)[1]
         for own in (end + zero, lengths)
     ]
-    named: TimeBounds = query.time_bounds(weights, bounds, 0 * bounds)
-    outputs, liftings = [], len(modal.direct)
-    for u in responses:
-        state = State(replace(weights, dirichlet=u[:, :liftings], offset=zero), u, u[:, liftings:])
-        rate = Rate(query.mass, 0 * u, named.rate_error)
-        outputs.append(
-            readings.read(model, state, certificate_of(named.error, zero), rate, named.outputs)
-        )
+    named = query.time_bounds(weights, bounds, 0 * bounds)
+    states = (State.of(replace(weights, offset=zero), u) for u in responses)
+    still = 0 * responses[0]
+    outputs = [readings.read_bounded(model, state, named, query.mass, still) for state in states]
     ratios = [0.0]
     for record in (record for record in model.functionals.outputs if not record.formula):
         change = max(

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from rbcli.arrays import Array
+from rbcli.system.reduced import eigenmodes
 from rbcli.system.steppers.bdf2 import BDF2, StepState, combination, levels
 from rbcli.system.system import System
 
@@ -31,18 +32,10 @@ class ModalDecomposition:
     ) -> "ModalDecomposition":
         """Decompose the matrices A and M. The vectors are NaN unless their sum is definite."""
         skew = (operator - operator.T) / 2
-        stiffness = operator - skew
-        definite = stiffness + mass / time_scale  # M may be singular, and so may A
-        try:
-            root = np.linalg.inv(np.linalg.cholesky(definite))
-            mu, rotation = np.linalg.eigh(root @ mass @ root.T)
-        except np.linalg.LinAlgError:
-            root = rotation = np.full(mass.shape, np.nan)
-            mu = np.ones(len(mass))
-        vectors = root.T @ rotation
-        a = np.vecdot(vectors.T @ stiffness, vectors.T)
-        coupling = None if symmetric else vectors.T @ skew @ vectors
-        return cls(vectors, vectors.T @ definite, a, mu.clip(0), coupling)
+        stiffness, mass = operator - skew, (mass + mass.T) / 2
+        rows, a, mu = eigenmodes(stiffness, mass, 1 / time_scale)
+        coupling = None if symmetric else rows @ skew @ rows.T
+        return cls(rows.T, rows @ (stiffness + mass / time_scale), a, mu.clip(0), coupling)
 
 
 @dataclass
