@@ -59,3 +59,10 @@ def test_a_store_of_an_earlier_release_says_what_it_may_have_wrong():
     assert "built by rbdo 0.2.0" in rbdo("run wall.toml --store wall --until greedy").stderr
     shown = rbdo("predict wall.h5 --set k=2 --set c=0.4 --set air=290").stderr
     assert "can be far too small" in shown
+
+
+def test_a_store_of_a_flow_in_time_keeps_the_finite_element_problem_that_it_was_built_for():
+    copy(2)
+    methods = rbdo_json("eval --samples 4 --store front")["methods"]
+    assert_certified(methods)
+    assert methods["rb-galerkin"]["rel_l2"]["max"] < 1e-10

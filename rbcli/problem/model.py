@@ -42,6 +42,7 @@ class Problem:
     overridable_roles: ClassVar[frozenset[Role]] = frozenset()
     # Whether an output's point that moves exactly as the [map] does counts as fixed in the mesh.
     points_may_ride: ClassVar[bool] = False
+    upwinds_rate: bool = True  # whether SUPG tests du/dt, which it does not in a store of format 2
     physics: Callable[..., Any]  # its subclass of `Physics`, which `read_problem` sets
 
     def __init__(self, content: dict[str, Any]) -> None:

@@ -6,6 +6,7 @@ import time
 import tomllib
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, nullcontext
+from copy import copy
 from functools import cached_property
 from pathlib import Path
 from typing import Any, TypeVar
@@ -133,7 +134,8 @@ class Workspace:
             problem = self.artifact("mesh").guard(
                 lambda: read_problem(merged(json.loads(implied), tomllib.loads(text)))
             )
-        problem = problem.with_fields(self.setup.random_fields)
+        problem = copy(problem.with_fields(self.setup.random_fields))
+        problem.upwinds_rate = self.artifact("mesh").format_version > 2
         return at_order(problem.with_power_maps(self.setup.power_maps), self.setup.order)
 
     @property

@@ -39,7 +39,8 @@ def transport(regions: list[FlowRegion], form_terms: list[FormTerm]) -> tuple[li
     reactions, loads = steady_exchanges(form_terms), tested_loads(layout, form_terms)
     upwinding = [list(region.upwinding(region.densities(reactions))) for region in regions]
     sigma, masses = ZERO, list[FormTerm]()
-    if layout.problem.interval and any(upwinding) and all(region.capacity for region in regions):
+    in_time = layout.problem.interval and layout.problem.upwinds_rate
+    if in_time and any(upwinding) and all(region.capacity for region in regions):
         sigma, upwinding = _with_one_time(regions, upwinding, reactions)
         masses = list(_mass_terms(regions, sigma, form_terms))
     pairs = zip(regions, upwinding, strict=True)
