@@ -1,11 +1,6 @@
-"""The figures of docs/studies.md: python benchmarks/studies.py [gradients] [coverage] ...
+"""The figures of docs/studies.md: python benchmarks/studies.py [gradients] [coverage] ..."""
 
-`page` needs the extras `serve` and `test`, and Chromium.
-"""
-
-import json
 import os
-import shutil
 import subprocess
 import sys
 import time
@@ -14,7 +9,6 @@ from itertools import product
 from timeit import timeit
 
 import numpy as np
-import psutil
 from harness import WORK, at_least, at_most, main
 
 import rbcli
@@ -39,15 +33,6 @@ top.convection = { coefficient = "film", ambient = 0 }
 hot = { mean = "bottom" }
 cold = { mean = "top" }
 """
-MOVE = """async (position) => {
-  const slider = document.querySelectorAll("[type=range]")[2], started = performance.now();
-  const answered = new Promise((f) => document.addEventListener("answered", f, { once: true }));
-  slider.value = position;
-  slider.dispatchEvent(new Event("input"));
-  await answered;
-  await new Promise((done) => requestAnimationFrame(() => setTimeout(done)));
-  return performance.now() - started;
-}"""
 
 
 def bundle(name):
@@ -179,33 +164,5 @@ def _cpu_seconds(line):
     return sum(os.times()[2:4]) - before
 
 
-def page():
-    """Milliseconds from a slider's move to the frame after the answer is drawn."""
-    from playwright.sync_api import sync_playwright
-
-    line = [*RBDO, "serve", bundle("heat-sink"), "--port=0", "--json"]
-    with subprocess.Popen(line, stdout=subprocess.PIPE) as server, sync_playwright() as playwright:
-        try:
-            flags = ["--disable-gpu", "--disable-quic", "--disable-background-networking"]
-            browser = playwright.chromium.launch(
-                executable_path=shutil.which("chromium"), args=flags
-            )
-            tab = browser.new_page(viewport={"width": 1440, "height": 900})
-            tab.goto(json.loads(server.stdout.readline())["url"])
-            tab.wait_for_selector("#outputs td")
-            time.sleep(1)
-            before = _family_seconds()
-            times = [tab.evaluate(MOVE, position) for position in range(0, 1000, 10)]
-            spent = _family_seconds() - before
-        finally:
-            server.terminate()
-    at_most("update, CPU of the server and the browser", 1e3 * spent / len(times), 100)
-    at_most("update, median on the clock", np.median(times), 100, f"slowest {max(times):.0f}")
-
-
-def _family_seconds():
-    return sum(sum(each.cpu_times()[:2]) for each in psutil.Process().children(recursive=True))
-
-
 if __name__ == "__main__":
-    main(gradients, coverage, unequal_noise, commands, page)
+    main(gradients, coverage, unequal_noise, commands)

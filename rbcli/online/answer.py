@@ -2,12 +2,12 @@
 
 from copy import copy
 from dataclasses import dataclass, field
-from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
 
 from rbcli.arrays import AnyArray, Array, Indices, Mask
+from rbcli.caching import cached_property
 from rbcli.errors import InputError
 from rbcli.fem.pullback import move
 from rbcli.online.bundle import Bundle

@@ -1,13 +1,13 @@
 """The temperatures on the power maps: each tile's mean, and each map's hottest place."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
 from rbcli.arrays import AnyArray, Array, Indices, Mask
 from rbcli.bounds.certificate import Certificate
 from rbcli.bounds.state import State
+from rbcli.caching import cached_property
 from rbcli.online.bundle import Bundle
 from rbcli.outputs.output import ROUNDING
 from rbcli.outputs.tiles import TileReadings

@@ -109,8 +109,11 @@ def tiles_of(answer: Answer, name: str, tiles: list[int], unit: str) -> list[Qua
 def extremes_of(
     answer: Answer, outputs: list[Quantity]
 ) -> dict[tuple[str, str], tuple[float, Quantity]]:
-    """Return the time and value of each output's "max" and "min". A steady answer has none."""
-    if not isinstance(answer, TransientAnswer) or answer.times is None:
+    """Return the time and value of each output's "max" and "min".
+
+    A steady answer has none, and neither has a run that stops before its end.
+    """
+    if not isinstance(answer, TransientAnswer) or isfinite(answer.stop_times[0]):
         return {}
     extremes = {}
     for output in (output for output in outputs if output.name in answer.outputs):

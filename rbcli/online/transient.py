@@ -3,13 +3,13 @@
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from rbcli.arrays import Array
 from rbcli.bounds.estimator import Status
+from rbcli.caching import cached_property
 from rbcli.errors import InputError
 from rbcli.limits import require_memory
 from rbcli.online import readings

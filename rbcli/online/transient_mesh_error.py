@@ -2,11 +2,11 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cached_property
 
 import numpy as np
 
 from rbcli.arrays import Array
+from rbcli.caching import cached_property
 from rbcli.online.answer import Answer
 from rbcli.online.integration import RunOptions, RunResults, integrate
 from rbcli.online.mesh_error_in_time import OTHERS, Probes

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from matplotlib.figure import Figure
 
-from rbcli.errors import InputError
+from rbcli.errors import InputError, SolverError
 from rbcli.files.atomic import replacing
 from rbcli.files.guard import check_targets
 from rbcli.files.kinds import Kind
@@ -92,9 +92,12 @@ def write_report(store: StorePath, path: Path | None, reporter: Reporter) -> Pat
 
 def _reference(model: Model) -> dict[str, str]:
     """Return the sections on the model's inputs, and on its answer at their reference values."""
-    tables, figures = reference_answer(model)
-    images = "".join(_image(name, figure) for name, figure in figures.items())
-    return {"Inputs": _tables(input_tables(model)), "An answer": _tables(tables) + images}
+    try:
+        tables, figures = reference_answer(model)
+        answer = _tables(tables) + "".join(_image(name, own) for name, own in figures.items())
+    except (InputError, SolverError) as error:  # as when each query must bring its own data
+        answer = f"<p>There is no answer at the reference values. {escape(error.cause)}</p>"
+    return {"Inputs": _tables(input_tables(model)), "An answer": answer}
 
 
 def _page(name: str, description: str, sections: dict[str, str]) -> str:

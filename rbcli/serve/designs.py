@@ -2,13 +2,14 @@
 
 import json
 from contextlib import suppress
-from functools import cached_property, lru_cache
+from functools import lru_cache
 from hashlib import sha256
 from pathlib import Path
 
 import numpy as np
 
 from rbcli.arrays import Array
+from rbcli.caching import cached_property
 from rbcli.errors import InputError
 from rbcli.files.logs import TableOptions
 from rbcli.online.answer import Answer
@@ -92,6 +93,7 @@ class Designs:
         answer = self.served.answer(design["input"], **options)
         if len(answer) != 1:
             raise InputError(f"There are {len(answer)} sets of powers.", "Give one for each map.")
+        time_limit().check()  # before the further runs that estimate the errors
         return Solved(sha256(text.encode()).hexdigest(), answer, self._field_unit)
 
     def _powers(self, name: str, given: object) -> PowerFile:

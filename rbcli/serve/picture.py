@@ -8,6 +8,7 @@ import numpy as np
 from rbcli.arrays import Array
 from rbcli.errors import InputError
 from rbcli.online.bundle import Geometry
+from rbcli.physics.elasticity.stress import COMPONENTS
 from rbcli.serve.designs import Solved
 from rbcli.serve.served import Document, number, table
 from rbcli.serve.triangles import section, surface
@@ -19,7 +20,6 @@ _STRESSES = {
     "s2": "middle principal stress",
     "s3": "least principal stress",
 }
-_COMPONENTS = ("sxx", "syy", "szz", "sxy", "syz", "sxz")
 _DRAWN, _LEAST, _MOST = 0.1, 0.005, 0.4  # the largest displacement as drawn, beside the part's size
 
 
@@ -40,7 +40,7 @@ class Picture:
         self._usual_scale: float | None = None
         self.fields = {"u": ("u", units[0])}
         if geometry.solid:
-            stresses = _STRESSES | {name: f"stress {name[1:]}" for name in _COMPONENTS}
+            stresses = _STRESSES | {name: f"stress {name[1:]}" for name in COMPONENTS}
             along = {f"u{axis}": f"displacement along {axis}" for axis in _AXES[: self.dimension]}
             self.fields = {name: (label, units[1]) for name, label in stresses.items()}
             self.fields |= {
@@ -98,8 +98,8 @@ class Picture:
             return "u", u[:, 0]
         if name in _STRESSES:
             return name, solved.stresses[name]
-        if name in _COMPONENTS:
-            return name, solved.stresses["stress"][:, _COMPONENTS.index(name)]
+        if name in COMPONENTS:
+            return name, solved.stresses["stress"][:, COMPONENTS.index(name)]
         if name in ("ux", "uy", "uz"):
             return name, u[:, _AXES.index(name[1])]
         return "|u|", np.linalg.norm(u, axis=1)

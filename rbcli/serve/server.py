@@ -165,6 +165,11 @@ def _is_loopback(host: str) -> bool:
         return host.lower() == "localhost"
 
 
+def _integer(digits: str) -> float:
+    """A long integer is read as a float, as NumPy raises an error of its own for a huge one."""
+    return int(digits) if len(digits) < 16 else float(digits)
+
+
 async def _document(request: Request, most: int) -> Document:
     body = bytearray()
     try:
@@ -177,7 +182,7 @@ async def _document(request: Request, most: int) -> Document:
                     "InvalidInput",
                     413,
                 )
-        parsed = json.loads(body)
+        parsed = json.loads(body, parse_int=_integer)
     except (ValueError, RecursionError, ClientDisconnect) as error:
         raise InputError(f"The request is not JSON: {error}.", "Send a JSON object.") from error
     if not isinstance(parsed, dict):

@@ -10,6 +10,11 @@ from rbcli.files.logs import TableOptions, late_start
 from rbcli.serve.served import Document, Served, check_rows
 from rbcli.workspace.power_files import read_power_files
 
+_MEND = (
+    "Mend the table: write plain numbers with a decimal point and within their ranges, and start "
+    "a history with a header such as `time, NAME`."
+)
+
 
 def read_upload(served: Served, request: Document) -> Document:
     """Read the base64 "content" of a file: as the watts of a "map", or else as a history."""
@@ -29,7 +34,8 @@ def read_upload(served: Served, request: Document) -> Document:
                 reply = _history(served, path, bool(request.get("hold")), notices)
         except RbdoError as error:
             cause = error.cause.replace(os.fspath(path), name)
-            raise InputError(cause, error.remedy) from error
+            has_flags = "--" in error.remedy  # The page's user cannot give those.
+            raise InputError(cause, _MEND if has_flags else error.remedy) from error
     return reply | {"notices": [notice.replace(os.fspath(path), name) for notice in notices]}
 
 

@@ -6,6 +6,12 @@ export function add(parent, tag, properties = {}) {
   return parent.appendChild(Object.assign(document.createElement(tag), properties));
 }
 
+// Sets text in which no line may break within a number such as 1e-3, or after a sign.
+export function write(element, text) {
+  element.replaceChildren();
+  text.split(/([±+] \S+|[-\d.]+e-\d+)/).forEach((part, i) => add(element, "span", { textContent: part, className: i % 2 ? "whole" : "" }));
+}
+
 export const withUnit = (name, unit) => (unit ? `${name} (${unit})` : name);
 
 // Tells the page that the design has changed. A change that is still being typed waits a moment.

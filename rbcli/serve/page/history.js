@@ -15,7 +15,7 @@ export class History {
     this.step = new NumberBox($("time-settings"), "Time between rows", { id: "step", placeholder: "automatic" });
     $("timing").hidden = false;
     $("history-editor").hidden = !changeable.length;
-    $("history").placeholder = `time, ${changeable.join(", ")}\nAny of these columns, with up to ${most} rows.`;
+    $("history").placeholder = `time, ${changeable.join(", ")}\n(up to ${most} rows)`;
     $("history").oninput = () => this.refuse("The history has been edited. Press Apply to use it.");
     $("history-apply").onclick = () => this.apply();
     $("history-upload").onclick = () => chooseFile((file) => this.upload(file));

@@ -50,7 +50,7 @@ function updateLink() {
 
 function followLink() {
   const restore = (state) => [...editors, ...displays].forEach((part) => part.restore(state));
-  let notes = ["The link is damaged, so this is the reference design."];
+  let notes = ["The link is damaged or does not fit this model, so this is the reference design."];
   try {
     const link = readLink(model);
     restore(link.state);

@@ -71,7 +71,7 @@ class MapEditor {
   showTile() {
     this.fault = "";
     this.box.box.placeholder = this.chosen === ALL ? "unchanged" : "";
-    this.box.value = this.shown[this.chosen];
+    this.box.value = this.chosen === ALL ? null : figure(this.shown[this.chosen], 7);
     this.draw();
   }
 

@@ -1,12 +1,12 @@
 // The table of outputs, and the sentences that say how far it can be trusted.
-import { $, add } from "./dom.js";
+import { $, add, write } from "./dom.js";
 import { figure } from "./numbers.js";
 
 const when = (time) => `at time ${figure(time, 6)}`;
 
 function addRow(className, name, unit, { value, error }) {
   const row = add($("outputs"), "tr", { className });
-  for (const textContent of [name, value, value === "no value" ? "" : unit, error.replace(/([±+]) /g, "$1\u00a0")]) add(row, "td", { textContent });
+  for (const text of [name, value, value === "no value" ? "" : unit, error]) write(add(row, "td"), text);
 }
 
 export function showResults(reply, differences) {
@@ -14,11 +14,11 @@ export function showResults(reply, differences) {
   for (const row of reply.rows) {
     addRow("output", row.name, row.unit, row);
     const details = [row.time !== null && when(row.time), row.parts].filter(Boolean).join("; ");
-    add(add($("outputs"), "tr"), "td", { colSpan: 4, className: "small", textContent: details });
+    write(add(add($("outputs"), "tr"), "td", { colSpan: 4, className: "small" }), details);
     if (row.kept) addRow("compared", row.kept.time === row.time ? "kept" : `kept, ${when(row.kept.time)}`, row.unit, row.kept);
     if (row.change) addRow("compared", "change", row.unit, row.change);
   }
-  $("bound").textContent = reply.standing.words;
+  write($("bound"), reply.standing.words);
   $("bound").dataset.key = reply.standing.key;
   $("notices").textContent = reply.notices.join("\n");
   $("kept").textContent = reply.kept ? `Kept design: ${differences}. ${reply.kept.replace("This", "Its")}` : "";

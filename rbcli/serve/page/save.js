@@ -1,5 +1,6 @@
 // Saves the table and the curves as CSV, and the picture as PNG.
 import { $, withUnit } from "./dom.js";
+import { figure } from "./numbers.js";
 
 function download(name, blob) {
   const href = URL.createObjectURL(blob);
@@ -28,7 +29,7 @@ export function saveTable(model, request, reply) {
     if (!design) continue;
     for (const row of reply.rows) {
       const own = label === "kept" ? row.kept : row;
-      rows.push([label, row.name, own.time, own.value, row.unit, own.error.replace("± ", ""), own.parts]);
+      if (own) rows.push([label, row.name, own.time, own.value, row.unit, own.error.replace("± ", ""), own.parts]);
     }
     rows.push(...designRows(model, label, design));
     for (const text of [words, ...(label === "kept" ? [] : reply.notices)]) rows.push([label, "note", "", "", "", "", text]);
@@ -58,7 +59,7 @@ function wrapped(context, text, width) {
 export function savePicture(model, request, reply) {
   const canvas = document.createElement("canvas"), context = canvas.getContext("2d"), margin = 16;
   const width = Math.max($("field").clientWidth, $("plot").clientWidth), font = "14px system-ui, sans-serif";
-  const inputs = model.inputs.flatMap(({ name, unit }, i) => (request.history?.[name] ? [] : `${name} = ${request.input[i]} ${unit}`.trim()));
+  const inputs = model.inputs.flatMap(({ name, unit }, i) => (request.history?.[name] ? [] : `${name} = ${figure(request.input[i])} ${unit}`.trim()));
   const parts = [[model.name, ...inputs.slice(0, 12), ...(inputs.length > 12 ? ["…"] : [])].join(", ")];
   if (reply.field) parts.push($("field"), $("colours"), `Colours from ${$("low").textContent} to ${$("high").textContent}. ${$("quantity").textContent}`);
   if (model.time) parts.push($("plot"));

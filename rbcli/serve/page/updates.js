@@ -34,7 +34,8 @@ export class Updates {
     document.body.classList.remove("waiting");
     document.body.classList.toggle("failed", Boolean(error));
     $("results").ariaBusy = "false";
-    $("error").textContent = error?.message ?? "";
+    const message = error?.message ?? "";
+    if ($("error").textContent !== message) $("error").textContent = message; // or a screen reader repeats it
     if (error) this.clear();
   }
 
