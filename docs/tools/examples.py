@@ -11,7 +11,7 @@ from unittest.mock import patch
 
 from rbcli.problem.model import Problem
 
-BRIEF = {"train": {"epochs": 1, "samples": 256}, "eval": {"samples": 6}}
+BRIEF = {"train": {"epochs": 1, "samples": 256}, "eval": {"samples": 6}, "converge": {"samples": 4}}
 
 
 def examples(page):
@@ -24,7 +24,7 @@ def examples(page):
 
 @contextmanager
 def brief_stages(page):
-    """Train and evaluate briefly, unless the page sets the amount or demands an accuracy."""
+    """Take few samples and epochs, unless the page sets the amount or demands an accuracy."""
     brief = {} if any("--max-error" in text for _, _, text in examples(page)) else BRIEF
     own = Problem.defaults
     with patch.object(Problem, "defaults", lambda p, stage: brief.get(stage, {}) | own(p, stage)):
