@@ -101,6 +101,8 @@ def predict(
         request.options["bounds"] = not no_bounds
         predicting.check_files(loaded, request, files, store)
         answers = predicting.answer(loaded, request, method, tol, bool(fields), reporter)
+        for notice in [] if (rows := answers[0].times) is None else tables.ended_before(rows[-1]):
+            reporter.notice(notice)
         written = predicting.save(loaded, request, answers, files, reporter)
         if plot:
             written.append(save_figure(hottest_batch(answers), plot))

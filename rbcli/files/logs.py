@@ -32,7 +32,7 @@ class TableOptions:
         if self.interval is not None and not 0 < self.interval < np.inf:
             raise InputError(f"--interval is {self.interval:g}.", "Give a positive number.")
         self._used_columns: set[str] = set()
-        self._without_times: set[Path] = set()
+        self._without_times: dict[Path, float] = {}  # with the time that each lasts
 
     def read(
         self,
@@ -91,8 +91,17 @@ class TableOptions:
     def even_times(self, path: Path, count: int) -> AnyArray:
         """The times at which the rows of a file begin, if each lasts for the `interval`."""
         assert self.interval
-        self._without_times.add(path)
+        self._without_times[path] = self.interval * count
         return self.interval * np.arange(count)
+
+    def ended_before(self, end: float) -> list[str]:
+        """Return a notice for each table without times whose rows run out before the `end`."""
+        return [
+            f"{path} lasts until {duration:g}, and the answer runs to {end:g}, so its last row "
+            f"holds for the rest. To stop with the file, give --end {duration:g}."
+            for path, duration in self._without_times.items()
+            if duration < end * (1 - 1e-9)
+        ]
 
     def _row_times(self, path: Path, table: DataTable, notice: Notice) -> AnyArray:
         steps = np.diff(table.rows)

@@ -26,12 +26,14 @@ _ZOOM, _ZOOMS = np.linspace(0, 1, 9), 6  # each zoom narrows a bracket to a quar
 class Extremes:
     """The extremes of one query so far.
 
+    The hottest place of a power map counts as one more output.
     A track is an output times -1 or 1, so that each extreme is the greatest value of a track.
     """
 
     def __init__(self, simulation: Simulation) -> None:
         self._simulation = simulation
         self._names = [output.name for output in simulation.model.functionals.outputs]
+        self._names += [place.name for place in simulation.hottest_places]
         self.best = np.full(2 * len(self._names), -np.inf)
         self.times = np.full(len(self.best), np.nan)
         self._reached = self.best.copy()  # the same as `best`, but for the tracks' `_functionals`
@@ -71,6 +73,7 @@ class Extremes:
         lengths, count, chosen = steps.lengths, len(steps.lengths), [np.zeros(0, int)]
         model = self._simulation.model
         outputs = model.functionals.as_outputs(model.expansion.mapping)
+        outputs = [*outputs, *self._simulation.hottest_places]
         linearised = [self._functionals(output, steps) for output in outputs]
         if any(each is None for each in linearised):
             index = np.arange(count)
@@ -100,6 +103,8 @@ class Extremes:
         if type(output) is ExtremumOutput:  # at the nodes where it lies in a sample of the pieces
             index = np.linspace(0, len(steps.lengths) - 1, 64).astype(int)
             index = np.concatenate([index, *map(_greatest, np.abs(steps.v[1:].T[-3:]))])
+            if tiles := self._simulation.model.functionals.tiles:  # and where each tile is hottest
+                index = np.union1d(index, steps.limits(tiles.sampler)[0][1].argmax(axis=0))
             u = steps.at(index, steps.times[index + 1]).u
             return output.sampler[:, np.unique((output.sign * u @ output.sampler).argmax(axis=1))]
         if type(output) is not LinearOutput or self._outputs_change:

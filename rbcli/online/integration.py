@@ -8,7 +8,7 @@ import numpy as np
 from rbcli.arrays import Array, Indices
 from rbcli.online.bundle import Bundle
 from rbcli.online.extremes import Extremes
-from rbcli.online.map_results import MapResults
+from rbcli.online.map_results import MapResults, hottest_name
 from rbcli.online.simulation import Simulation
 from rbcli.outputs.output import Outputs
 from rbcli.parameters.power_maps import POWERS
@@ -109,16 +109,20 @@ def integrate(
             keep(row, slice(1), simulation.initial_outputs(rise))
             starts += [simulation.initial_field(rise)] if maps else []
         if search:
-            search.include(run.times, {name: outputs[name][row] for name in names})
             if run.times[0] and simulation.schedule.interval.initial is not None:
-                search.include(np.zeros(1), simulation.initial_outputs(rise).values)
+                unread = {place.name: np.full(1, np.nan) for place in simulation.hottest_places}
+                search.include(np.zeros(1), simulation.initial_outputs(rise).values | unread)
             searches.append(search)
         summed[row], sizes[row] = simulation.estimator.totals()
         status[row] = simulation.estimator.status
     if maps and starts:
         maps.initial = np.vstack(starts)
     summed = np.where(np.isnan(stop_times), np.fmin(summed, np.inf), np.inf)
-    peaks = Extremes.joined(searches, names) if extremes else None
+    places = maps.hottest if maps and extremes else {}
+    searched = outputs | {hottest_name(name): own["value"] for name, own in places.items()}
+    for row, search in enumerate(searches):
+        search.include(run.times, {name: own[row] for name, own in searched.items()})
+    peaks = Extremes.joined(searches, list(searched)) if extremes else None
     return RunResults(
         outputs, bounds, step_errors, peaks, maps, summed, sizes, status, last, stop_times, notices
     )

@@ -12,11 +12,13 @@ from rbcli.bounds.state import State
 from rbcli.expressions.tree import Expr
 from rbcli.online import readings
 from rbcli.online.bundle import Bundle
-from rbcli.online.map_results import MapResults
+from rbcli.online.map_results import MapResults, hottest_name
 from rbcli.online.schemes import scheme_of
+from rbcli.outputs.extremum import ExtremumOutput
 from rbcli.outputs.output import Outputs, Rate
+from rbcli.outputs.record import OutputRecord
 from rbcli.outputs.tiles import TILE_MEANS
-from rbcli.parameters.variables import Columns
+from rbcli.parameters.variables import Columns, batches
 from rbcli.system.expansion import Weights
 from rbcli.system.history import History
 from rbcli.system.schedule import Schedule
@@ -60,6 +62,15 @@ class Simulation:
     def _mass(self) -> Weights:
         return self.model.expansion.mass_weights(self.first_weights.values)
 
+    @cached_property
+    def hottest_places(self) -> list[ExtremumOutput]:
+        """The hottest place of each power map, as an output."""
+        maps, tiles = self.model.expansion.power_maps, self.model.functionals.tiles
+        return [
+            ExtremumOutput(OutputRecord(hottest_name(own.name)), self.bundle.basis()[:, at], at)
+            for own, at in zip(maps, tiles.nodes() if tiles else [], strict=True)
+        ]
+
     def _rate(self, change: Array, error: Array) -> Rate | None:
         """du/dt and the bound of its error, if any output includes it."""
         expansion = self.model.expansion
@@ -102,9 +113,17 @@ class Simulation:
         return outputs, {name: norm * bounds.integration for name, norm in outputs.norms.items()}
 
     def values_at(self, steps: Steps, index: Indices, times: Array) -> Columns:
-        """Return the outputs at any times in the steps. At a step's start they follow any jump."""
+        """Return the outputs and the maps' hottest places at any times in the steps.
+
+        At a step's start they follow any jump.
+        """
         solution, weights = self._solution(steps, index, times, times == steps.times[index])
-        return self._values(weights, solution.u, solution.rate)
+        values = self._values(weights, solution.u, solution.rate)
+        for place in self.hottest_places:
+            groups = batches(len(times), 2e6 / len(place.dofs))
+            rises = [(solution.u[rows] @ place.sampler).max(axis=1) for rows in groups]
+            values = values | {place.name: np.concatenate(rises) + weights.offset}
+        return values
 
     def initial_field(self, rise: Expr) -> Array:
         """Return the initial field `rise` at the nodes, (1, nodes)."""

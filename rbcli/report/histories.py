@@ -15,18 +15,25 @@ from rbcli.report.power_maps import maps_figure
 from rbcli.report.tables import ReportTable
 
 _CURVES = 8
+_LISTED = 40  # an answer with at most so many values shows them all
 
 
 def over_time(answer: TransientAnswer) -> ReportTable:
-    """Tabulate each output's final and greatest values, with the errors of the nearest rows."""
+    """Tabulate each output's final and greatest values, with the errors of the nearest rows.
+
+    A short answer, such as one at a few given times, also lists its other rows.
+    """
     assert answer.times is not None
     rows, mesh = [], answer.mesh_errors
+    is_short = len(answer) * len(answer.outputs) * len(answer.times) <= _LISTED
     for row, name in product(range(min(len(answer), _CURVES)), answer.outputs):
         own = {key: column[row] for key, column in answer.extremes[name].items()}
         last, label = -1, "at the end"
         if np.isfinite(stop := answer.stop_times[row]):
             last, label = max(0, int(np.searchsorted(answer.times, stop)) - 1), "before it stops"
+        earlier = np.flatnonzero(answer.times[:last]) if is_short else ()
         for when, time, value in (
+            *(("", answer.times[i], answer.outputs[name][row, i]) for i in earlier),
             (label, answer.times[last], answer.outputs[name][row, last]),
             ("greatest", own["time_of_max"], own["max"]),
         ):

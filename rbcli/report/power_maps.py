@@ -7,7 +7,10 @@ import numpy as np
 from rbcli.arrays import Array
 from rbcli.digits import mesh_error, rounded, upward
 from rbcli.online.answer import Answer
+from rbcli.online.map_results import hottest_name
+from rbcli.online.transient import TransientAnswer, predict_in_time
 from rbcli.parameters.power_maps import PowerMap
+from rbcli.parameters.variables import take
 from rbcli.report.tables import ReportTable
 
 _SHOWN = 10  # tiles in a table
@@ -15,28 +18,42 @@ _LABELLED = 0.06  # of a map's side: the least side of a block whose name is dra
 
 
 class Moment(NamedTuple):
-    """The query, and in time also the row, at which a map is hottest. `words` say which it is."""
+    """The `place` in an answer's arrays at which a map is hottest. `words` say when that is."""
 
+    answer: Answer
     place: tuple[int, ...]
     words: str
 
 
 def hottest_moment(answer: Answer, name: str) -> Moment:
-    values = answer.hottest[name]["value"]
-    place = tuple(
-        map(int, np.unravel_index(np.nan_to_num(values, nan=-np.inf).argmax(), values.shape))
+    """Find a map's hottest moment. If it lies between two rows, answer its query at that time."""
+    row = int(_peaks(answer, name).argmax())
+    words = f", in query {row + 1}" * (len(answer) > 1)
+    if not isinstance(answer, TransientAnswer):
+        return Moment(answer, (row,), words)
+    run, time = answer._run, answer.extremes[hottest_name(name)]["time_of_max"][row]
+    words += f", at time {time:g}"
+    nearest = int(np.abs(run.times - time).argmin())
+    if not time > 0 or np.isclose(run.times[nearest], time, rtol=1e-12, atol=0):
+        return Moment(answer, (row, nearest), words)
+    values, watts = take(answer.parameters, [row]), None if run.watts is None else run.watts[[row]]
+    then = predict_in_time(
+        answer._bundle, values, 1, run.history, None, None, times=[time], watts=watts
     )
-    words = f", in query {place[0] + 1}" * (len(answer) > 1)
-    if answer.times is not None:
-        words += f", at time {answer.times[place[1]]:g}"
-    return Moment(place, words)
+    return Moment(then, (0, 0), words)
+
+
+def _peaks(answer: Answer, name: str) -> Array:
+    """Each query's greatest temperature on a map. In time, that covers the whole time."""
+    peaks = answer.hottest[name]["value"]
+    if isinstance(answer, TransientAnswer):
+        peaks = answer.extremes[hottest_name(name)]["max"]
+    return np.nan_to_num(peaks, nan=-np.inf)
 
 
 def hottest_batch(answers: list[Answer]) -> Answer:
     """The batch with the hottest place on any map, or the first if there is no map."""
-    return max(
-        answers, key=lambda a: max((p["value"].max() for p in a.hottest.values()), default=0)
-    )
+    return max(answers, key=lambda a: max((_peaks(a, name).max() for name in a.hottest), default=0))
 
 
 def tile_record(answer: Answer, row: int) -> dict[str, Any]:
@@ -56,12 +73,13 @@ def tile_record(answer: Answer, row: int) -> dict[str, Any]:
     return record | {"hottest": {name: of_row(place) for name, place in answer.hottest.items()}}
 
 
-def tile_tables(answer: Answer) -> list[ReportTable]:
+def tile_tables(whole: Answer) -> list[ReportTable]:
     """For each map, tabulate its hottest place and its hottest tiles, at its hottest moment."""
-    tables, errors = [], answer.tile_mesh_errors
-    for power_map in answer._bundle.model.expansion.power_maps:
+    tables = []
+    for power_map in whole._bundle.model.expansion.power_maps:
         name, names = power_map.name, power_map.names
-        moment, words = hottest_moment(answer, name)
+        answer, moment, words = hottest_moment(whole, name)
+        errors = answer.tile_mesh_errors
         spot: dict[str, Any] = {
             key: None if own is None else own[moment] for key, own in answer.hottest[name].items()
         }
@@ -108,9 +126,9 @@ def maps_figure(answer: Answer) -> Any:
     for row, power_map in enumerate(maps):
         left, right = (figure.add_subplot(grid[row, column]) for column in (0, 1))
         name = power_map.name
-        moment, words = hottest_moment(answer, name)
-        watts, means = (own[name][moment].ravel() for own in (answer.powers, answer.tile_means))
-        spot = answer.hottest[name]
+        then, moment, words = hottest_moment(answer, name)
+        watts, means = (own[name][moment].ravel() for own in (then.powers, then.tile_means))
+        spot = then.hottest[name]
         left.set_title(f"{label(name)}: {watts.sum():.4g} W{words}", fontsize=10)
         _draw_tiles(
             left,
@@ -142,11 +160,12 @@ def maps_figure(answer: Answer) -> Any:
                 fontsize=6,
                 bbox=box,
             )
-    if answer.times is not None:
-        axes, query = figure.add_subplot(grid[-1, :]), hottest_moment(answer, maps[0].name).place[0]
-        curves = {f"hottest place of {name}": own["value"] for name, own in answer.hottest.items()}
-        for name, values in curves.items():
-            axes.plot(answer.times, values[query], linewidth=1.2, label=label(name))
+    if isinstance(answer, TransientAnswer):
+        axes, query = figure.add_subplot(grid[-1, :]), _peaks(answer, maps[0].name).argmax()
+        for name, own in answer.hottest.items():
+            legend, peak = label(f"hottest place of {name}"), answer.extremes[hottest_name(name)]
+            (line,) = axes.plot(answer.times, own["value"][query], linewidth=1.2, label=legend)
+            axes.plot(peak["time_of_max"][query], peak["max"][query], "o", color=line.get_color())
         axes.set(xlabel="time")
         axes.grid(alpha=0.3)
         axes.legend(fontsize=7)

@@ -115,3 +115,28 @@ def test_a_trace_goes_with_a_film_coefficient_that_changes(folder):
     allowed = np.add(steady_fan["tile_bounds"]["die"], faster["tile_bounds"]["die"])
     assert (np.abs(cooling[:4]) <= allowed[:4]).all() and allowed.max() < np.inf
     assert (cooling[4:] > 1).all()
+
+
+@pytest.mark.parametrize("count", [12, 300])  # Of many pieces, only the likely ones are sampled.
+def test_the_hottest_moment_is_found_between_the_rows(folder, count):
+    """One tile has a short burst, long before the next row. Another is warm throughout."""
+    trace, interval = np.tile([[[300.0, 0, 0]]], (count, 1, 1)), 0.012 / count
+    trace[count // 6 : count // 2, 0, 2] = 1000
+    np.save("burst.npy", trace[: 2 * count // 3])
+    model = rbcli.load(folder / "model.h5")
+    history = {"time": interval * np.arange(count)}
+    query = {"history": history, "powers": {"die": trace}, "hold": True, "end": 0.012}
+    dense = model.predict({"h": 8000}, step=1e-4, **query)
+    peak = dense.hottest["die"]["value"].max()
+    coarse = model.predict({"h": 8000}, step=0.012, **query)
+    assert coarse.hottest["die"]["value"].max() < peak - 0.2 * (peak - 20)
+    found = coarse.extremes["the hottest place of die"]
+    assert (found["max"][0], found["time_of_max"][0]) == pytest.approx((peak, 0.006))
+
+    shown = rbdo(
+        f"predict {folder}/model.h5 --set h=8000 --powers die=burst.npy --interval {interval} "
+        "--end 0.012 --step 0.012 --plot a.png"
+    )
+    assert "at its hottest, at time 0.006" in shown.stdout
+    assert "hottest place, in x2_y0" in shown.stdout
+    assert "burst.npy lasts until 0.008, and the answer runs to 0.012" in shown.stderr
