@@ -21,7 +21,8 @@ suppress_warnings = ["misc.highlighting_failure"]  # Pygments does not know CSV,
 
 # Browsers draw MathML themselves, so the site needs no fonts or styles from the network.
 katex_options = "output: 'mathml',"
-katex_css_path = "katex-math.css"
+html_static_path = ["math.css"]
+katex_css_path = "math.css"
 
 
 def add_navigation(app, name, source):
