@@ -56,7 +56,7 @@ class Superposition:
         watts = np.vstack([draw_powers(maps, _RANDOM_MAPS, stream(0, "maps"))[POWERS], alone])
         rows = np.arange(len(watts)) % row_count(self.typical)
         typical = take(self.typical, rows) | {POWERS: watts}
-        mixing = np.linalg.inv(self.amounts(solved))
+        mixing = np.asarray(np.linalg.inv(self.amounts(solved)), float)
         return replace(self, mixing=mixing, solved=solved, typical=typical)
 
 

@@ -14,6 +14,7 @@ from rbcli.system.expansion import Role
 from rbcli.system.steppers.exact import ExactSteps
 from rbcli.system.steppers.stepper import Steps
 
+KEYS, _BOUNDS = ("min", "max", "time_of_min", "time_of_max"), ("bound_of_min", "bound_of_max")
 _SIGNS = np.array([-1.0, 1.0])
 _SMOOTH = np.linspace(0, 1, 5)  # the shares at which a step under error control is sampled
 _ENDS = np.array([0.0, 1.0])
@@ -28,6 +29,8 @@ class Extremes:
 
     The hottest place of a power map counts as one more output.
     A track is an output times -1 or 1, so that each extreme is the greatest value of a track.
+    `bounds` holds the model's bound at each extreme of the problem's own outputs. Just after a
+    jump, that can be far larger than the bounds of the rows on both sides.
     """
 
     def __init__(self, simulation: Simulation) -> None:
@@ -36,16 +39,19 @@ class Extremes:
         self._names += [place.name for place in simulation.hottest_places]
         self.best = np.full(2 * len(self._names), -np.inf)
         self.times = np.full(len(self.best), np.nan)
+        self.bounds = np.zeros(len(self.best))
         self._reached = self.best.copy()  # the same as `best`, but for the tracks' `_functionals`
 
     @staticmethod
     def joined(parts: list["Extremes"], names: list[str]) -> dict[str, Columns]:
-        """The extremes of several queries, by the name of the output."""
+        """The extremes of several queries and their bounds, by the name of the output."""
         shape = len(parts), len(names), 2
         times = np.reshape([part.times for part in parts], shape)
         values = np.reshape([part.best for part in parts], shape) * _SIGNS + 0 * times
-        keys, table = ("min", "max", "time_of_min", "time_of_max"), np.dstack([values, times])
-        return {n: dict(zip(keys, table[:, i].T, strict=True)) for i, n in enumerate(names)}
+        table = np.dstack([values, times, np.reshape([part.bounds for part in parts], shape)])
+        return {
+            n: dict(zip(KEYS + _BOUNDS, table[:, i].T, strict=True)) for i, n in enumerate(names)
+        }
 
     def include(self, times: Array, outputs: Columns) -> None:
         """Take in the outputs at some times."""
@@ -61,8 +67,20 @@ class Extremes:
         if isinstance(steps, ExactSteps):
             index = index if len(index) <= 2 * _LIKELY else self._likely(steps)
             shares = _shares(steps, index)
+        before = self.best.copy()
         for part in batches(len(index), 4096 / len(shares)):
             self._refine(steps, index[part], shares)
+        if len(tracks := np.flatnonzero(self.best > before)):
+            self._bound(steps, tracks)
+
+    def _bound(self, steps: Steps, tracks: Indices) -> None:
+        """Bound these tracks' extremes, which lie in the steps, on both sides of any jump."""
+        times, inner = self.times[tracks], steps.times[1:-1]
+        index = np.append(inner.searchsorted(times, "left"), inner.searchsorted(times, "right"))
+        bounds = self._simulation.bounds_at(steps, index, np.tile(times, 2))
+        for place, track in enumerate(tracks):
+            if (own := bounds.get(self._names[track // 2])) is not None:
+                self.bounds[track] = np.fmin(own[place :: len(tracks)].max(), np.inf)
 
     def _likely(self, steps: ExactSteps) -> Indices:
         """Choose the pieces that may hold a new extreme, without sampling within them.
@@ -122,10 +140,12 @@ class Extremes:
         padded = np.pad(tracks, [(0, 0), (1, 1), (0, 0)], mode="reflect")
         before, after = padded[:, :-2], padded[:, 2:]
         # A peak between two samples rises above them by less than they differ from the next ones.
-        hope = 2 * tracks - np.minimum(before, after) - self.best - 1e-13 * np.abs(self.best)
-        hope = np.where(tracks >= np.maximum(before, after), hope, 0).reshape(-1, len(self.best))
-        chosen = np.argsort(-hope, axis=0)[:_PEAKS]
-        rank, track = np.nonzero(np.take_along_axis(hope, chosen, 0) > 0)
+        excess = 2 * tracks - np.minimum(before, after) - self.best - 1e-13 * np.abs(self.best)
+        excess = np.where(tracks >= np.maximum(before, after), excess, 0).reshape(
+            -1, len(self.best)
+        )
+        chosen = np.argsort(-excess, axis=0)[:_PEAKS]
+        rank, track = np.nonzero(np.take_along_axis(excess, chosen, 0) > 0)
         step, place = np.divmod(chosen[rank, track], len(shares))
         index, times, each = index[step], times[step], np.arange(len(step))
         for _ in range(_ZOOMS if len(step) else 0):

@@ -96,10 +96,11 @@ def outputs_of(answer: Answer, field_unit: str = "") -> list[Quantity]:
 def tiles_of(answer: Answer, name: str, tiles: list[int], unit: str) -> list[Quantity]:
     """Return the means over some tiles of a power map."""
     names = next(m.names for m in answer._bundle.model.expansion.power_maps if m.name == name)
-    means, bounds, mesh = (
-        part[name].reshape(-1, len(names)).T if part else [None] * len(names)
-        for part in (answer.tile_means, answer.tile_bounds, answer.tile_mesh_errors)
+    means, bounds = (
+        part[name].reshape(-1, len(names)).T for part in (answer.tile_means, answer.tile_bounds)
     )
+    errors = answer.tile_mesh_errors
+    mesh = errors[name].reshape(-1, len(names)).T if errors else [None] * len(names)
     return [
         _quantity(answer, f"mean of {name}.{names[i]}", unit, means[i], bounds[i], mesh[i])
         for i in tiles
@@ -120,8 +121,9 @@ def extremes_of(
         for key, word in (("max", "greatest"), ("min", "least")):
             value, time = (answer.extremes[output.name][k][0] for k in (key, f"time_of_{key}"))
             if isfinite(time):
-                rows = answer.rows_beside(time)
-                extremes[output.name, key] = time, output.over(rows, f"{word} {output.name}", value)
+                own = output.over(answer.rows_beside(time), f"{word} {output.name}", value)
+                own.model = np.maximum(own.model, answer._bound_of_extreme(output.name, key))
+                extremes[output.name, key] = time, own
     return extremes
 
 

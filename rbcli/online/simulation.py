@@ -125,6 +125,12 @@ class Simulation:
             values = values | {place.name: np.concatenate(rises) + weights.offset}
         return values
 
+    def bounds_at(self, steps: Steps, index: Indices, times: Array) -> Columns:
+        """Return the bounds of `values_at`, for the steps that the estimator has seen last."""
+        after, times = times == steps.times[index], times.clip(1e-100 * self.schedule.end)
+        solution, weights = self._solution(steps, index, times, after)
+        return self.read(Rows(slice(0), index, State.of(weights, solution.u), solution))[0].bounds
+
     def initial_field(self, rise: Expr) -> Array:
         """Return the initial field `rise` at the nodes, (1, nodes)."""
         return readings.initial_field(self.bundle, rise, self.first_weights)

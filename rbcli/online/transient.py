@@ -15,6 +15,7 @@ from rbcli.limits import require_memory
 from rbcli.online import readings
 from rbcli.online.answer import Answer
 from rbcli.online.bundle import Bundle
+from rbcli.online.extremes import KEYS
 from rbcli.online.fixed_step import missed_pulses
 from rbcli.online.implicit_scheme import why_estimated
 from rbcli.online.integration import RunOptions, RunResults, integrate
@@ -94,6 +95,13 @@ class TransientAnswer(Answer):
         They cover the whole time, also between the rows. Unless `predict` was asked for them, the
         first use integrates the queries again.
         """
+        return {name: {key: own[key] for key in KEYS} for name, own in self._searched().items()}
+
+    def _bound_of_extreme(self, name: str, key: str) -> Array:
+        """The model's bound or estimate at the "min" or "max" of each query, if between rows."""
+        return self._searched()[name][f"bound_of_{key}"]
+
+    def _searched(self) -> dict[str, Columns]:
         if self._extremes is None:
             again = integrate(self._bundle, self.parameters, len(self), self._run, extremes=True)
             self._extremes = again.extremes or {}

@@ -81,6 +81,7 @@ def answer(
     modal = {} if request.modal is None else {"modal": request.modal}
     count, parts = queries.common_length(request.arrays()), list[Answer]()
     for rows in batches(count, _HELD_NUMBERS / model.size):
+        options: dict[str, Any] = {"powers": queries.rows_of(request.powers, rows)}
         result = model.predict(
             queries.rows_of(request.values, rows),
             method=method,
@@ -88,7 +89,7 @@ def answer(
             data=queries.rows_of(request.data, rows),
             modal=queries.rows_of(modal, rows).get("modal"),
             extrapolate=request.extrapolate,
-            **{"powers": queries.rows_of(request.powers, rows)} | request.options,
+            **options | request.options,
         )
         for notice in result.notices:
             if len(result) == count or (notice in model._bundle.notices and not parts):

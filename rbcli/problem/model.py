@@ -69,10 +69,13 @@ class Problem:
         self._map = {axis: self._of_parameters(f"map.{axis}", axes[axis]) for axis in axes}
         self.operator_factors, self.load_factors = (
             [
-                self._factor(f"{key}[{i}].coefficient", t.coefficient, in_time=True)
-                for i, t in enumerate(tables, 1)
+                self._factor(f"{key}[{i}].coefficient", coefficient, in_time=True)
+                for i, coefficient in enumerate(coefficients, 1)
             ]
-            for key, tables in (("operator", document.operator), ("load", document.load))
+            for key, coefficients in (
+                ("operator", [table.coefficient for table in document.operator]),
+                ("load", [table.coefficient for table in document.load]),
+            )
         )
         self.interval = self._interval()
         self.parameters += self.interval.variables if self.interval else []

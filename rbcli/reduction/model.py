@@ -76,7 +76,7 @@ class ModelBuilder:
                 ]
             ),
         )
-        self.mass_norms: MassNorms | None = other and other.mass_norms
+        self.mass_norms: MassNorms | None = other.mass_norms if other else None
         if system.expansion.interval and not self.mass_norms:
             self.mass_norms = build_mass_norms(lifted, self._estimator.coercivity)
         self._functionals = _functionals(lifted)

@@ -40,6 +40,8 @@ def over_time(answer: TransientAnswer) -> ReportTable:
             beside = answer.rows_beside(time)
             stated = answer.output_estimates or answer.output_bounds
             bound, step = (e[name][row, beside].max() for e in (stated, answer.step_errors))
+            if when == "greatest":
+                bound = max(bound, answer._bound_of_extreme(name, "max")[row])
             error = mesh[name][row, beside].max() if mesh else None
             text = rounded(float(value), bound + step + (error or 0))
             is_estimate = bool(not answer.certified[row] and bound < np.inf)

@@ -113,11 +113,9 @@ def read_request(
     watts = read_power_files(maps, files.powers, tables, extrapolate, reporter.notice)
     request.powers = {name: file.watts for name, file in watts.items()}
     if model.is_transient and watts:
-        history, powers = with_power_traces(request.options.get("history"), watts, tables)
-        request.options, request.powers = (
-            request.options | {"history": history, "powers": powers},
-            {},
-        )
+        joined, powers = with_power_traces(request.options.get("history"), watts, tables)
+        request.options |= {"history": joined, "powers": powers}
+        request.powers = {}
     if files.params:
         required, optional = (
             [n for n in names if n not in (*fixed, *changing)]

@@ -15,6 +15,7 @@ from rbcli.expressions.analytic import fit_error
 from rbcli.expressions.evaluate import evaluate
 from rbcli.expressions.parse import parse
 from rbcli.expressions.tree import symbol
+from rbcli.online.quantities import extremes_of, outputs_of
 from rbcli.progress import Reporter
 
 # 200 J/K and 5 W/K. Each term of the power is switched on by a parameter of its own.
@@ -201,3 +202,18 @@ def test_the_bound_of_a_polynomial_fit_holds(text):
     )
     errors = np.abs(np.vander(dense, 4) @ np.linalg.solve(np.vander(nodes), at_nodes) - true).max(0)
     assert (errors <= bounds + 1e-13).all() and np.median(bounds / errors) < 1e4
+
+
+def test_an_extreme_just_after_a_jump_has_a_bound_of_its_own():
+    wall = """
+        mesh = { box = [[0, 0], [1, 0.1]], nodes = [9, 2] }
+        equation = { diffusion = 1, capacity = 1, initial = 0 }
+        boundary.left.dirichlet = 1
+        output.heat.flow = "left"
+        time = { end = 1, step = 0.5 }
+    """
+    poor, whole = (galerkin_model(wall, size=size, samples=50).predict({}) for size in (2, 16))
+    time, greatest = extremes_of(poor, outputs_of(poor))["heat", "max"]
+    error = abs(greatest.values[0] - whole.extremes["heat"]["max"][0])
+    assert time < 1e-6
+    assert poor.output_bounds["heat"][0, 0] < error < greatest.model[0] < np.inf

@@ -51,10 +51,8 @@ class Heat(Physics):
             remedy = "Write it so, or move its variables to [data]."
             check_separable_dirichlet(terms, "with a velocity", remedy)
         for tiles, flow in product(self.tiles, self.flows):
-            if (
-                tiles.subdomain.cells is not None
-                and np.isin(tiles.subdomain.cells, flow.subdomain.cells).any()
-            ):
+            heated, flowing = tiles.subdomain.cells, flow.subdomain.cells
+            if heated is not None and flowing is not None and np.isin(heated, flowing).any():
                 raise InputError(
                     f"{tiles.key}.on: the region has a velocity ({flow.key}), and a tile's load is "
                     "not stabilised along a flow.",

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from rbcli.arrays import Array, Sparse
+from rbcli.arrays import AnyArray, Array, Sparse
 from rbcli.kernel.sweeps import Operand
 from rbcli.parameters.variables import batches
 from rbcli.solvers.lanes import add_combinations, inner_products, multiply
@@ -11,7 +11,7 @@ _BLOCK = 24
 _ORTHOGONAL = 1e-13  # inner products of unit vectors that are not worth another pass over the basis
 
 
-def _cholesky(gram: Array) -> Array | None:
+def _cholesky(gram: Array) -> AnyArray | None:
     """Return the Cholesky factor of the Gram matrix of unit vectors, unless they cancel."""
     return np.linalg.cholesky(gram) if np.linalg.eigvalsh(gram)[0] > 0.5 else None
 
