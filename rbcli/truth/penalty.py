@@ -26,6 +26,7 @@ from rbcli.solvers.solver import is_positive_definite
 from rbcli.solvers.sums import combine, symmetric_part
 
 _RATIO = 1e5  # of a penalty to the entries that couple its row to the rest of the system
+_RIGID = 1e14  # the same ratio, from which the penalty holds its rows to rounding
 _ORDINARY = 100  # times the coupling: how much of a penalty may stay among the ordinary entries
 _LEAST_EIGENVALUE = 0.2  # relative to the diagonal; a boundary mass matrix is above it
 _ROUNDING = 1e-14
@@ -120,15 +121,28 @@ def lift_penalties(
             ordinary[q] = (diags(1.0 * ~members) @ ordinary[q] + select @ rest + left).tocsr()
         is_lifted |= members
     _report(is_penalty & ~is_left & ~is_announced, is_left, reference.diagonal() / coupling, notice)
+    # Where d is below rounding, its own heat would only add a rate far beyond those of the system.
+    is_rigid = is_penalty & ~is_left & (reference.diagonal() > _RIGID * coupling)
+    is_rigid &= (np.abs(sizes[steady:]) <= _RATIO * coupling).all(axis=0)
     if not factors:
-        return operator, loads, None
+        return *_without_capacity(operator, loads, is_rigid, steady, own_loads), None
     rows = np.flatnonzero(is_lifted)
     held_values = HeldValues(
         rows, factors, np.array(values)[:, rows], coupling[rows], np.zeros(len(rows))
     )
     operator = list(map(held_values.extended_matrix, operator, ordinary))
     held_values.added_diagonal = _added_diagonal(combine(operator, theta[0]), coupling[rows])
-    return operator, held_values.extended_vectors(loads), held_values
+    is_rigid, loads = np.pad(is_rigid, (0, len(rows))), held_values.extended_vectors(loads)
+    return *_without_capacity(operator, loads, is_rigid, steady, own_loads), held_values
+
+
+def _without_capacity(
+    operator: list[Sparse], loads: Array, rows: Mask, steady: int, own_loads: int
+) -> tuple[list[Sparse], Array]:
+    """Clear some rows and columns of the capacities, which follow the steady blocks and loads."""
+    rest = diags(1.0 * ~rows)
+    capacities = [(rest @ block @ rest).tocsr() for block in operator[steady:]]
+    return operator[:steady] + capacities, np.vstack([loads[:own_loads], loads[own_loads:] * ~rows])
 
 
 def _diagonal(operator: list[Sparse], weights: Array) -> Array:

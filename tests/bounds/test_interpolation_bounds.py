@@ -109,7 +109,7 @@ def test_outside_the_samples_range_the_bound_is_proved(in_python):
 
 
 @pytest.mark.parametrize("text", [SOURCE, CONDUCTIVITY], ids=["load", "conductivity"])
-def test_each_step_in_time_has_the_steady_share(in_python, simulate, text):
+def test_each_step_in_time_has_the_steady_share(in_python, simulate, text, equal_steps):
     """The first of the ten steps counts 1.5 times, and alpha may have a margin of 2 %."""
     steady = in_python(text, AT_AN_END)[1].error_bound[0]
     text = text.replace('source = "', 'source = "min(1, 10 * time) * ')  # off at time 0 only
@@ -117,7 +117,15 @@ def test_each_step_in_time_has_the_steady_share(in_python, simulate, text):
     assert_attained(steady * np.sqrt(0.1 * (1.5**2 + 9)) * 0.995, answer.error_bound[0], 0.04)
 
 
-def test_an_interpolated_capacity_enters_the_residual_and_alpha(simulate):
+@pytest.mark.parametrize("text", [SOURCE, CONDUCTIVITY], ids=["load", "conductivity"])
+def test_in_continuous_time_the_steady_share_is_covered_too(in_python, text):
+    """The bar follows its load at once, and that load is whole for nine tenths of the time."""
+    steady = in_python(text, AT_AN_END)[1].error_bound[0]
+    text = text.replace('source = "', 'source = "min(1, 10.0 * time) * ')
+    assert 0.95 * steady <= in_python(text + IN_TIME, AT_AN_END)[1].error_bound[0] < np.inf
+
+
+def test_an_interpolated_capacity_enters_the_residual_and_alpha(simulate, equal_steps):
     """The body is insulated, and its conduction negligible. The first cell holds no heat.
 
     The interpolant 1.05 gives du/dt = 1 / 1.05, and its estimated error is 0.1. The norm is that of

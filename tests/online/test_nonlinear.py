@@ -130,8 +130,8 @@ def test_thermal_runaway_names_its_parameters():
     [
         ("", "left.radiation = { emissivity = 1, ambient = -10 }", "offset = 273.15"),
         ("", "left.dirichlet = -40, right.radiation = { emissivity = 1, ambient = 0 }", "273.15"),
-        ('reaction = "u"', "left.dirichlet = 0", "diffusion, source and flux only"),
-        ("", 'left.dirichlet = "u"', "diffusion, source and flux only"),
+        ('reaction = "u"', "left.dirichlet = 0", "source, flux and power only"),
+        ("", 'left.dirichlet = "u"', "source, flux and power only"),
         ("", "left.radiation = { emissivity = 80, ambient = 300 }", "emissivity"),
     ],
 )

@@ -5,6 +5,7 @@ from itertools import pairwise
 import numpy as np
 import pytest
 from scipy.io import mmwrite
+from scipy.linalg import expm
 from scipy.sparse import coo_matrix
 from support import assert_certified, galerkin_model, rbdo_json, write
 
@@ -127,11 +128,15 @@ def test_a_held_value_follows_its_history(initial):
     history = {"time": [0, 2], "hot": [300, 380]}
     answer = galerkin_model(text, tol=1e-8).predict({"k": 3.7, "q": 6.0}, history=history)
     matrix = total(operator)
-    exact = [np.full(SIZE, 280.0) if initial == "280" else solved(matrix, total(load, hot=300))]
-    for n in range(1, 9):  # backward Euler, then BDF2
-        now, past = (1, exact[-1]) if n == 1 else (1.5, 2 * exact[-1] - exact[-2] / 2)
-        rhs = total(load, hot=300 + 10 * n) + 4 * mass @ past
-        exact.append(solved(matrix + 4 * now * mass, rhs))
+    first, last = (solved(matrix, total(load, hot=hot)) for hot in (300, 380))
+    start, free = np.full(SIZE, 280.0) if initial == "280" else first, np.diag(matrix) < 1e9
+    k, m = matrix[free][:, free], mass[free][:, free]
+    lag = np.linalg.solve(k, mass[free] @ (last - first) / 2)  # behind the steady states
+    away = np.linalg.solve(m, mass[free] @ (start - first)) + lag  # the heat is kept at time 0
+    exact = [start]
+    for time in answer.times[1:]:
+        exact.append(first + (last - first) * time / 2)
+        exact[-1][free] += expm(-time * np.linalg.solve(m, k)) @ away - lag
     assert answer.fields()[0] == pytest.approx(np.array(exact), abs=1e-4)
     assert answer.outputs["both"][0] == pytest.approx(np.array(exact) @ on([0, 15]), abs=1e-4)
     assert answer.output_bounds["both"].max() < 1e-2
