@@ -18,6 +18,7 @@ from rbcli.system.balancing import Realisation, fewest_states, frequencies_aroun
 from rbcli.system.impedance import fewest_terms
 
 Figures = dict[str, object]
+_SETTLED = 3  # time constants, after which the fastest term is within 5 % of its resistance
 
 
 def write_state_space(path: Path, linear: LinearModel, tol: float, reporter: Reporter) -> Figures:
@@ -125,6 +126,13 @@ def write_terms(
             "Make a power, a source or a flux a parameter, and run the problem again.",
         )
     terms.write(path, {name: fit for name, (fit, _) in fits.items()}, is_ladder)
+    for name, (fit, error) in fits.items():
+        reporter.notice(
+            f"The terms of {name} do not resolve times below about {_SETTLED * fit.tau[0]:.1e}, "
+            "where the impedance of a heated face comes out too low. Their stated error is a "
+            f"share of the steady resistance, and equals {error * fit.resistances.sum():.1e} at "
+            "any time. Shorter times need a smaller --tol, and thinner cells where the heat enters."
+        )
     return {
         "terms": {name: len(fit.tau) for name, (fit, _) in fits.items()},
         "resistances": {name: float(fit.resistances.sum()) for name, (fit, _) in fits.items()},

@@ -104,7 +104,7 @@ class LinearModel:
                 "Make the load a parameter in the problem file.",
             )
         fixed = [p for p in expansion.own_parameters if p.name not in self.inputs]
-        queries.require(fixed, values)
+        queries.require(fixed, values, " with --set NAME=VALUE, or in Python as a dictionary")
         if queries.common_length(values) != 1:
             raise InputError("A state space is for one set of parameters.", "Give each one number.")
         queries.require_inside(fixed, values)

@@ -67,6 +67,11 @@ def export(
         elif chosen in DEFAULT_TOL:
             tol = tol or DEFAULT_TOL[chosen]
             extra = _write_linear(workspace, bundle.variant, path, chosen, parameters or {}, tol)
+            if "mesh_errors" not in summary and workspace.problem.document.mesh:
+                reporter.notice(
+                    "The stated errors leave out the mesh's, which is not measured and may be far "
+                    "larger: `rbdo converge` estimates it."
+                )
         else:
             interface = interface_of(bundle)
             if chosen is Format.C:

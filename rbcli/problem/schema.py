@@ -203,6 +203,17 @@ class Document(Table):
 
 STAGE_TABLES = ("eim", "modes", "snapshots", "greedy", "converge", "pod", "train", "eval")
 
+# For keys of a problem file, what each one is, and the words that an engineer may try for it.
+_USUAL_WORDS = {
+    "diffusion": ("the conductivity", "conductivity thermal_conductivity k lambda"),
+    "capacity": ("density times specific heat", "density rho specific_heat heat_capacity cp"),
+    "dirichlet": ("a held value", "temperature fixed"),
+    "coefficient": ("the film coefficient", "h htc film"),
+    "young": ("Young's modulus", "e modulus youngs_modulus elastic_modulus"),
+    "poisson": ("Poisson's ratio", "nu"),
+    "displacement": ("a support, with 0 for each held component", "fixed clamped support"),
+}
+
 
 def validate(document: type[Document], content: dict[str, Any]) -> Document:
     try:
@@ -213,7 +224,11 @@ def validate(document: type[Document], content: dict[str, Any]) -> Document:
         place = first["loc"]
         key = "".join(f"[{p + 1}]" if isinstance(p, int) else f".{p}" for p in place).lstrip(".")
         if first["type"] == "extra_forbidden":
-            remedy = suggestion(str(place[-1]), _keys_at(document, place[:-1]), "keys here")
+            word, known = str(place[-1]), _keys_at(document, place[:-1])
+            remedy = suggestion(word, known, "keys here")
+            for name, (meaning, words) in _USUAL_WORDS.items():
+                if name in known and word.lower() in words.split():
+                    remedy = f"Use '{name}', which is {meaning}."
             raise InputError(f"{key}: unknown key '{place[-1]}'.", remedy) from error
         if first["type"] == "missing":
             raise InputError(f"{key} is missing.", "Add it.") from error

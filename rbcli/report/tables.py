@@ -53,7 +53,7 @@ def duration(seconds: float | None) -> str:
 def byte_size(size: int | None) -> str:
     if size is None:
         return "-"
-    return f"{size / 1e3:.0f} kB" if size < 1e6 else f"{size / 1e6:,.1f} MB"
+    return f"{max(size / 1e3, size > 0):.0f} kB" if size < 1e6 else f"{size / 1e6:,.1f} MB"
 
 
 _FORMATS: dict[str, Callable[[Any], str]] = {

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from rbcli.arrays import Array, Indices
+from rbcli.arrays import Array, Indices, Mask
 from rbcli.errors import InputError
 from rbcli.expressions.tree import ONE, Expr, multiply
 from rbcli.fem.operators import FieldKind
@@ -245,6 +245,20 @@ class Layout:
         for part, sides in zip(self.problem.contacts, self.selections.contacts, strict=True):
             for inner in part.values:
                 yield part, inner, Subdomain(sides[:, 0], across=sides[:, 1])
+
+    def check_given(self, key: str, is_given: Mask, remedy: str) -> None:
+        """Refuse a key of the material that some cells lack, and say where those cells are."""
+        if is_given.all():
+            return
+        groups = self.mesh.cell_groups
+        places = [f"'{g.name}'" for g in groups if g.name and not is_given[g.members].any()]
+        centre = self.mesh.points[self.mesh.cells[is_given.argmin()]].mean(axis=0)
+        place = ", ".join(places[:5]) or f"the cell at ({', '.join(f'{x:.4g}' for x in centre)})"
+        raise InputError(
+            f"equation.{key} is missing, and the regions do not give it everywhere: there is none "
+            f"for {place}.",
+            remedy,
+        )
 
     def check_axes(self, key: str, entries: list[Expr]) -> None:
         size = self.mesh.dimension

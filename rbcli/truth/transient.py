@@ -69,17 +69,13 @@ class Transient(Steady):
         return number(float(np.max(evaluate(steady, values))))
 
     def check(self, form_terms: list[FormTerm], terms: list[FieldTerm], cells: int) -> None:
-        if sum(len(term.assembler.simplices) for term in form_terms if term.form.stores) < cells:
-            raise InputError(
-                "equation.capacity is missing, and the regions do not give it everywhere.",
-                "Give it: density times specific heat.",
-            )
-        is_missing = getattr(self._problem.document.equation, "initial", None) is None
-        if is_missing and not _initial_owners(self._layout).all():
-            raise InputError(
-                "equation.initial is missing, and the regions do not give it everywhere.",
-                "Give the temperature at time 0 of the rest of the part.",
-            )
+        stores = np.zeros(cells, bool)
+        for term in (term for term in form_terms if term.form.stores):
+            stores[term.assembler.subdomain.cells] = True
+        self._layout.check_given("capacity", stores, "Give it: density times specific heat.")
+        if getattr(self._problem.document.equation, "initial", None) is None:
+            remedy = "Give the temperature at time 0 of the rest of the part."
+            self._layout.check_given("initial", _initial_owners(self._layout) > 0, remedy)
         is_held = any(
             t.role is Role.DIRICHLET or (t.is_exchange and not t.form.stores) for t in form_terms
         )

@@ -217,3 +217,14 @@ def test_the_trunk_error_includes_that_of_an_interpolated_source():
     ).state_space({})
     gain, true_gain = (d - c @ np.linalg.solve(a, b) for a, b, c, d in (saved, exact))
     assert 1e-3 < abs(gain / true_gain - 1).item() < stated
+
+
+def test_the_terms_say_from_which_time_they_hold(wall):
+    notices = " ".join(rbdo("export z.csv --format foster --set k=20").stderr.split())
+    shortest = float(re.search(r"do not resolve times below about (\S+),", notices)[1])
+    terms = np.genfromtxt("z.csv", delimiter=",", names=True)
+    times = shortest * np.array([1e-2, 1])
+    shares = -np.expm1(-times[:, None] / terms["tau"]) @ terms["R"] / step_response(times)
+    assert shares[0] < 0.7 and shares[1] == pytest.approx(1, abs=0.1)
+    assert "leave out the mesh's" in notices
+    assert "with --set" in rbdo("export z.cir", code=2).stderr

@@ -227,10 +227,9 @@ class Elasticity(Physics):
             self.check_axes(f"{part.key}.{inner}", entries)
             owners[subdomain.cells, MATERIAL.index(inner)] = len(given)
             given.append((f"{part.key}.{inner}", entries[0]))
-        for inner in np.array(MATERIAL)[(owners < 0).any(axis=0)]:
-            raise InputError(
-                f"equation.{inner} is missing, and the regions do not give it everywhere.",
-                "Give young, Young's modulus, and poisson, Poisson's ratio.",
+        for inner, own in zip(MATERIAL, owners.T, strict=True):
+            self.check_given(
+                inner, own >= 0, "Give young, Young's modulus, and poisson, Poisson's ratio."
             )
         kinds, kind = np.unique(owners, axis=0, return_inverse=True)
         substances = []
