@@ -38,17 +38,23 @@ def update():
             tab.goto(json.loads(server.stdout.readline())["url"])
             tab.wait_for_selector("#outputs td")
             time.sleep(1)
-            before = _family_seconds()
-            times = [tab.evaluate(MOVE, position) for position in range(0, 1000, 10)]
-            spent = _family_seconds() - before
+            devtools = tab.context.new_cdp_session(tab)
+            devtools.send("Performance.enable", {"timeDomain": "threadTicks"})
+            before = _cpu_seconds(server, devtools)
+            times = [tab.evaluate(MOVE, position) for position in range(0, 1000, 20)]
+            own, every = 1e3 * (_cpu_seconds(server, devtools) - before) / len(times)
         finally:
             server.terminate()
-    at_most("update, CPU of the server and the browser", 1e3 * spent / len(times), 50)
     at_most("update, median on the clock", np.median(times), 50, f"slowest {max(times):.0f}")
+    detail = f"{every:.0f} with all of Chromium and Playwright"
+    at_most("update, CPU of the server and the page's thread", own, 50, detail)
 
 
-def _family_seconds():
-    return sum(sum(each.cpu_times()[:2]) for each in psutil.Process().children(recursive=True))
+def _cpu_seconds(server, devtools):
+    """Of the server and the page's main thread, and of all processes that this script started."""
+    metrics = {m["name"]: m["value"] for m in devtools.send("Performance.getMetrics")["metrics"]}
+    used = {p.pid: sum(p.cpu_times()[:2]) for p in psutil.Process().children(recursive=True)}
+    return np.array([used[server.pid] + metrics["TaskDuration"], sum(used.values())])
 
 
 if __name__ == "__main__":

@@ -15,6 +15,7 @@ export class Raster {
   fill(seen, { triangles, regions, beyond }, isShaded) {
     const { width, height, owner, depth, s, t } = this, light = new Float32Array(triangles.length / 3);
     Object.assign(this, { triangles, light });
+    this.image.data.fill(0);
     owner.fill(-1);
     depth.fill(-Infinity);
     for (let n = 0; n < light.length; n++) {
@@ -44,13 +45,17 @@ export class Raster {
     this.outline(regions);
   }
 
-  // Marks each pixel whose right or lower neighbour lies in another region.
+  // Lists the covered pixels, and marks each whose right or lower neighbour lies in another region.
   outline(regions) {
-    const { width, owner, isOutline } = this;
+    const { width, owner, isOutline } = this, covered = new Int32Array(owner.length);
+    let count = 0;
     for (let pixel = 0; pixel < owner.length - width; pixel++) {
       const own = owner[pixel], right = owner[pixel + 1], below = owner[pixel + width];
-      isOutline[pixel] = own >= 0 && ((right >= 0 && regions[right] !== regions[own]) || (below >= 0 && regions[below] !== regions[own]));
+      if (own < 0) continue;
+      covered[count++] = pixel;
+      isOutline[pixel] = (right >= 0 && regions[right] !== regions[own]) || (below >= 0 && regions[below] !== regions[own]);
     }
+    this.covered = covered.subarray(0, count);
   }
 
   // Interpolates the vertices' `shares` at a pixel that a triangle covers.
@@ -59,13 +64,16 @@ export class Raster {
     return first + this.s[pixel] * (shares[triangles[n + 1]] - first) + this.t[pixel] * (shares[triangles[n + 2]] - first);
   }
 
+  // Every update runs this loop, so it visits only the covered pixels.
   paint(shares) {
-    const { owner, light, isOutline } = this, data = this.image.data.fill(0);
-    for (let pixel = 0; pixel < owner.length; pixel++) {
-      if (owner[pixel] < 0) continue;
-      const share = this.share(shares, pixel), colour = 4 * ((255 * share + 0.5) | 0), shade = light[owner[pixel]];
-      for (let i = 0; i < 3; i++) data[4 * pixel + i] = isOutline[pixel] ? 255 * (share < 0.6) : COLOURS[colour + i] * shade;
-      data[4 * pixel + 3] = 255;
+    const { covered, owner, light, isOutline } = this, bytes = new Uint8Array(this.image.data.buffer);
+    for (let i = 0; i < covered.length; i++) {
+      const pixel = covered[i], share = this.share(shares, pixel), colour = 4 * ((255 * share + 0.5) | 0);
+      const shade = isOutline[pixel] ? 0 : light[owner[pixel]], ink = isOutline[pixel] && share < 0.6 ? 255 : 0;
+      bytes[4 * pixel] = ink + COLOURS[colour] * shade;
+      bytes[4 * pixel + 1] = ink + COLOURS[colour + 1] * shade;
+      bytes[4 * pixel + 2] = ink + COLOURS[colour + 2] * shade;
+      bytes[4 * pixel + 3] = 255;
     }
     return this.image;
   }
