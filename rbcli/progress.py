@@ -7,6 +7,7 @@ from math import inf, log
 
 from rbcli.result import Result
 
+Notice = Callable[[str], None]  # tells the user one sentence or a few
 Advance = Callable[[float, str], None]  # takes the work done so far, and a few words on the state
 
 

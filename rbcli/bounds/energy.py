@@ -65,7 +65,7 @@ class MassBounds(NamedTuple):
 
 
 @dataclass
-class Samples:
+class StepSamples:
     """The solution and its residual at the quadrature points of some steps, step after step.
 
     `missed` is the residual of the jump at the start of each step.
@@ -136,7 +136,7 @@ class EnergyEstimator:
             alphas[shift] = alpha - lost - shift * coercive.spectral_error(mass)
         return np.fmax(0, [alphas[shift] for shift in self._shifts[:, 0].tolist()])
 
-    def sample(self, steps: PolynomialSteps) -> Samples:
+    def sample(self, steps: PolynomialSteps) -> StepSamples:
         """Evaluate the solution and its residual in each step."""
         shares, count = self._rule.shares, len(steps.times) - 1
         index, shares = np.repeat(np.arange(count), len(shares)), np.tile(shares, count)
@@ -152,7 +152,7 @@ class EnergyEstimator:
             added.load[0] = started.load - plain.load
             added.eim_errors[0] = np.abs(started.eim_errors - plain.eim_errors)
         missed = self._residual.of_jumps(added, steps.jumps)
-        return Samples(weights, u, self._residual.norms(weights, u, rate), missed)
+        return StepSamples(weights, u, self._residual.norms(weights, u, rate), missed)
 
     @np.errstate(all="ignore")  # where alpha is 0, the bound is infinite
     def advance(self, steps: PolynomialSteps) -> None:
@@ -187,17 +187,17 @@ class EnergyEstimator:
         upwind_norms = by_step(np.abs(weights.operator) @ norms.upwind_norms).max(axis=1)
         factor = norms.residual_factor(alpha, self._residual.mass, upwind_norms)
         squares = rho**2 @ self._rule.weights
-        supplied, leaps = factor * lengths * squares, self._leaps(steps, samples.missed)
+        supplied, jumps = factor * lengths * squares, self._jump_sizes(steps, samples.missed)
         # In a step that outlasts the decay, the largest residual gives the smaller bound.
         settled = np.where(growth < 0, factor * self._largest_rho**2 / -growth, np.inf)
-        energies = self._integrate(leaps, np.exp(growth * lengths), np.fmin(supplied, settled))
+        energies = self._integrate(jumps, np.exp(growth * lengths), np.fmin(supplied, settled))
         grown = np.maximum(2 * self._shifts, growth) * lengths * energies
         self._budget += (supplied + grown).sum(axis=1)
         self._least_alpha = np.minimum(self._least_alpha, alpha.min(axis=1))
         self._largest = np.fmin.reduce(energies[self._counted], initial=np.inf)
 
         gain = np.fmax(1, np.sqrt(self._largest / np.fmin.reduce(energies[:2])))
-        recent = self._recent.advance(lengths, squares / alpha[1] ** 2, leaps**2 / alpha[1])
+        recent = self._recent.advance(lengths, squares / alpha[1] ** 2, jumps**2 / alpha[1])
         self.estimates = gain * recent
         if self.is_bound and self._residual.nonlinear:
             margin = 2 * norms.at_terms * self.bounds_in(np.arange(len(lengths))).error
@@ -210,17 +210,17 @@ class EnergyEstimator:
         terms = self._residual.nonlinear.terms if self._residual.nonlinear else []
         return _KEPT_SHARE if any(term.nonlinearity.linear is not ZERO for term in terms) else 1.0
 
-    def _leaps(self, steps: PolynomialSteps, missed: ResidualNorms) -> Array:
-        """Return how far the root of the energy of e may leap at the start of each step."""
+    def _jump_sizes(self, steps: PolynomialSteps, missed: ResidualNorms) -> Array:
+        """Return how far the root of the energy of e may jump at the start of each step."""
         norms, mass = self._norms, self._residual.mass
-        leaps = (missed.computed + missed.unseen) * np.sqrt(norms.fastest / self.least_mass)
+        jumps = (missed.computed + missed.unseen) * np.sqrt(norms.fastest / self.least_mass)
         if steps.times[0] == 0 and self._schedule.interval.initial is None:
             u = steps.coefficients[:1, 0] - steps.jumps[:1]
-            leaps[0] += self._steady_error(u) * np.sqrt(self._most_mass / norms.slowest)
+            jumps[0] += self._steady_error(u) * np.sqrt(self._most_mass / norms.slowest)
         if not self._sigma:
-            return leaps
+            return jumps
         rates = 2 * self._sigma * self._stiffness + np.abs(mass.operator[0]) @ norms.block_rates
-        return leaps * np.sqrt(1 + rates / self.least_mass)
+        return jumps * np.sqrt(1 + rates / self.least_mass)
 
     def _steady_error(self, u: Array) -> float:
         """Return the bound of |e| for the steady state u from which the run starts."""
@@ -230,15 +230,15 @@ class EnergyEstimator:
         alpha = (self.alphas(weights)[0] * share).clip(0)
         return float(((residual.computed + residual.unseen) / alpha)[0])
 
-    def _integrate(self, leaps: Array, factors: Array, supplied: Array) -> Array:
+    def _integrate(self, jumps: Array, factors: Array, supplied: Array) -> Array:
         """Apply Gronwall's lemma to each step, and return the largest energy of e in each.
 
         Over a step, the energy grows by its `factors`, and gains what the residual has `supplied`.
         """
         largest, gains = np.empty(factors.shape), np.maximum(factors, 1)
-        for step, leap in enumerate(leaps.tolist()):
-            energy = (np.sqrt(self._energy) + leap) ** 2
-            self._budget += leap * (leap + 2 * np.sqrt(self._energy))
+        for step, jump in enumerate(jumps.tolist()):
+            energy = (np.sqrt(self._energy) + jump) ** 2
+            self._budget += jump * (jump + 2 * np.sqrt(self._energy))
             largest[:, step] = gains[:, step] * (energy + supplied[:, step])
             self._energy = factors[:, step] * energy + gains[:, step] * supplied[:, step]
         return largest

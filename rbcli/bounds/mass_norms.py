@@ -64,5 +64,5 @@ class MassNorms:
         """
         if self.upwind_time is ZERO:
             return 1 / alpha
-        reach = self.sigma(mass) * self.fastest / self.capacity_ratios(mass)[0]
-        return (1 + np.sqrt(reach * upwind_norm)) ** 2 / alpha + reach
+        scaled_time = self.sigma(mass) * self.fastest / self.capacity_ratios(mass)[0]
+        return (1 + np.sqrt(scaled_time * upwind_norm)) ** 2 / alpha + scaled_time

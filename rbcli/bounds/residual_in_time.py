@@ -66,7 +66,7 @@ class ResidualInTime:
         return ResidualNorms(np.concatenate(parts), unseen, factors)
 
     def of_jumps(self, added: Weights, jumps: Array) -> ResidualNorms:
-        """Return the norms of the heat that is missed where u leaps by the rows of `jumps`.
+        """Return the norms of the heat that is missed where u jumps by the rows of `jumps`.
 
         The loads of `added` are the heat that is added at those instants.
         """

@@ -31,7 +31,7 @@ from rbcli.truth.jobs import solve_from
 
 
 @dataclass
-class Solution:
+class LevelSolution:
     """The solution `u` (rows, dofs) without its offset, and the `system` that it solves.
 
     The other methods take functionals (rows, dofs), and return functions that are 0 on the fixed
@@ -125,13 +125,13 @@ class Level:
     def offset_at(self, values: Columns) -> Array:
         return compiled(self.offset).columns(values, row_count(values))[:, 0]
 
-    def solve(self, values: Columns, guess: Array | None = None) -> Solution:
+    def solve(self, values: Columns, guess: Array | None = None) -> LevelSolution:
         space, system = self.truth.space, self.truth.at(values, self.solver)
         if guess is None and self.reduced_solutions and not self.solver.exact:
             x = solve_from(system, self.reduced_solutions(values))
         else:
             x = solve(system, None if guess is None else space.coordinates(guess))
-        return Solution(system.solution(x), system, space)
+        return LevelSolution(system.solution(x), system, space)
 
     def readings(self, values: Columns, u: Array, outputs: list[int]) -> list[Array]:
         """Return the `Output.readings` of some outputs, none of which may be a formula."""

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.sparse import csr_matrix
 
 from rbcli.arrays import AnyArray, Array, Indices, Sparse
-from rbcli.convergence.level import Level, Solution, prolongation
+from rbcli.convergence.level import Level, LevelSolution, prolongation
 from rbcli.errors import SolverError
 from rbcli.parameters.variables import Columns, take
 from rbcli.solvers.two_grid import two_grid
@@ -40,7 +40,7 @@ class Pair:
         return prolongation(self.level, self.rich, self.descent)
 
     def enriched(
-        self, values: Columns, solution: Solution, parts: list[Sparse] | None = None
+        self, values: Columns, solution: LevelSolution, parts: list[Sparse] | None = None
     ) -> tuple[Array, Array]:
         """Return the level's `solution` interpolated to the richer space, and the one there."""
         start = (self.prolongation @ solution.u.T).T
@@ -51,7 +51,7 @@ class Pair:
         finer: Level,
         lift: Sparse,
         values: Columns,
-        solution: Solution,
+        solution: LevelSolution,
         start: Array,
         parts: list[Sparse] | None = None,
     ) -> Array:
@@ -108,7 +108,7 @@ class Pair:
         return csr_matrix((shares, (np.arange(len(ends)).repeat(4), corners)))
 
     def dual_residual(
-        self, index: int, values: Columns, solution: Solution, parts: list[Sparse]
+        self, index: int, values: Columns, solution: LevelSolution, parts: list[Sparse]
     ) -> Array:
         """Return the residual, in the richer space, of the level's dual solution for an output.
 
@@ -124,7 +124,7 @@ class Pair:
         return self.rich.derivative(index, values, lift @ u) - sum(dual @ p for p in parts)
 
     def indicators(
-        self, values: Columns, outputs: list[int], solution: Solution | None = None
+        self, values: Columns, outputs: list[int], solution: LevelSolution | None = None
     ) -> list[Indicators]:
         """Return the error indicators of some outputs that are not formulas.
 

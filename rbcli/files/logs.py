@@ -1,6 +1,6 @@
 """Tables over time as data loggers write them: histories of inputs, and measurements."""
 
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
@@ -10,8 +10,7 @@ from rbcli.arrays import AnyArray
 from rbcli.errors import InputError
 from rbcli.files.channels import TIME
 from rbcli.files.tables import DataTable, read_table
-
-Notice = Callable[[str], None]
+from rbcli.progress import Notice
 
 
 @dataclass
@@ -132,7 +131,7 @@ class TableOptions:
         return column
 
 
-def on_one_clock(tables: Sequence[DataTable]) -> list[DataTable]:
+def with_common_origin(tables: Sequence[DataTable]) -> list[DataTable]:
     """Count the timestamps of several tables from the earliest of their first rows."""
     origins = [table.origin for table in tables if table.origin]
     if len(origins) < 2:

@@ -24,7 +24,7 @@ class Samples:
         return len(self.targets[0])
 
 
-class Schedule(Protocol):
+class LearningRateSchedule(Protocol):
     """Sets the learning rate and says when to stop. `state` is plain data, for checkpoints."""
 
     state: dict[str, Any]
@@ -81,7 +81,7 @@ class Plan:
     training: Samples
     validation: Samples
     optimiser: Callable[[Iterable[Tensor]], Optimiser]
-    schedule: Schedule
+    schedule: LearningRateSchedule
     batch_size: int
     epochs: int
     precision: torch.dtype = torch.float32

@@ -1,6 +1,6 @@
 """Place the tiles of a problem's power maps on its mesh, and make the mesh follow them."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
@@ -15,8 +15,8 @@ from rbcli.mesh.simplex import Mesh
 from rbcli.parameters.power_maps import PowerMap
 from rbcli.problem.model import Problem
 from rbcli.problem.power_map import PowerMapTable, check_tile_count
+from rbcli.progress import Notice
 
-Notice = Callable[[str], None]
 _CELLS_ACROSS = {1: 3, 2: 1}  # a tile's shorter side, by the order of the elements
 _SIZED_BLOCKS = 64  # the smallest blocks of a floorplan each get a cell size of their own
 _NEAR = (

@@ -82,7 +82,7 @@ class ExactQuery:
     @cached_property
     def with_rate(self) -> bool:
         """Whether any output includes du/dt."""
-        return any(t.role is Role.OUTPUT and t.has_rate for t in self.model.expansion.terms)
+        return bool(self.model.expansion.in_output_rates.any())
 
     def alpha(self, shift: Array) -> Array:
         end = self.interval.end
@@ -101,7 +101,7 @@ class ExactQuery:
     def errors(self) -> TransferErrors:
         model, weights = self.model, (self.steady, self.mass, self.initial)
         parts = model.estimator, model.system, self.modal
-        in_mass, of_rate = model.expansion.with_rate[model.expansion.columns[3]], set[int]()
+        in_mass, of_rate = model.expansion.in_output_rates, set[int]()
         for record in model.functionals.outputs:
             rows = range(record.start, record.stop) if record.supply else ()
             of_rate |= {row for row in rows if in_mass[record.first_weight + row - record.start]}

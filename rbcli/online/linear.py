@@ -124,9 +124,6 @@ class LinearModel:
         """Loads that are not linear in the inputs are refused."""
         inputs, time = self._scalars, self.interval.name
 
-        def data(weights: Weights) -> Array:
-            return np.hstack([weights.load, weights.dirichlet])
-
         ones = np.eye(1 + len(self.inputs))[:, 1:]
         watts = {POWERS: ones[:, len(inputs) :]} if self.model.expansion.power_maps else {}
         units = self._weights(dict(zip(inputs, ones.T, strict=False)) | watts, len(ones))
@@ -139,16 +136,16 @@ class LinearModel:
                 "Write the coefficient as a parameter, and fix it.",
             )
         amounts = np.reshape([samples[name] for name in inputs], (-1, _SAMPLES)).T
-        added = amounts @ (data(units)[1 : 1 + len(inputs)] - data(units)[0])
-        sizes = np.abs([data(loaded), data(without)]).max(axis=(0, 1))
-        is_linear = np.abs(data(loaded) - data(without) - added) <= 1e-9 * sizes
+        added = amounts @ (data_of(units)[1 : 1 + len(inputs)] - data_of(units)[0])
+        sizes = np.abs([data_of(loaded), data_of(without)]).max(axis=(0, 1))
+        is_linear = np.abs(data_of(loaded) - data_of(without) - added) <= 1e-9 * sizes
         if not is_linear.all() or (loaded.output != units.output[0]).any():
             raise InputError(
                 f"The loads are not linear in {', '.join(inputs)}, or their effect changes in "
                 "time.",
                 "Write each load as an input times a formula of x, y, z and the other parameters.",
             )
-        return units, bool((data(without) == data(units)[0]).all())
+        return units, bool((data_of(without) == data_of(units)[0]).all())
 
     @cached_property
     @np.errstate(all="ignore")

@@ -73,8 +73,7 @@ class Simulation:
 
     def _rate(self, change: Array, error: Array) -> Rate | None:
         """du/dt and the bound of its error, if any output includes it."""
-        expansion = self.model.expansion
-        is_read = expansion.with_rate[expansion.columns[3]].any()
+        is_read = self.model.expansion.in_output_rates.any()
         return Rate(self._mass, change, error) if is_read else None
 
     def rows(self, passed: Callable[[Steps], None] = lambda steps: None) -> Iterator[Rows]:

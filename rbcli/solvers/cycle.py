@@ -10,7 +10,7 @@ from rbcli.solvers.direct import not_positive_definite
 _DENSE_SIZE = 2000  # the most unknowns of a coarsest level that is inverted
 
 
-class Level:
+class MultigridLevel:
     """A matrix L + D + U in the parts that a cycle reads, with P its prolongation, if it has one.
 
     The forward sweep from zero gives x with (D + L) x = b, which leaves the residual -U x. After
@@ -54,7 +54,7 @@ def _upwinded(matrix: Sparse) -> Sparse:
 
 def build_levels(
     matrix: Sparse, prolongations: list[Sparse], symmetric: bool
-) -> tuple[list[Level], Array | None]:
+) -> tuple[list[MultigridLevel], Array | None]:
     """Return the levels that are swept, and the inverse of the coarsest matrix.
 
     Coarsening stalls on a nearly diagonal matrix. Then the last level is only swept, and there is
@@ -64,11 +64,11 @@ def build_levels(
         raise not_positive_definite()
     levels = []
     for prolongation in prolongations:
-        levels.append(Level(matrix, prolongation, symmetric))
+        levels.append(MultigridLevel(matrix, prolongation, symmetric))
         matrix = levels[-1].coarse_matrix(prolongation, symmetric)
         matrix = matrix if symmetric else _upwinded(matrix)
     if matrix.shape[0] > _DENSE_SIZE:
-        return [*levels, Level(matrix, None, symmetric)], None
+        return [*levels, MultigridLevel(matrix, None, symmetric)], None
     # The scaling keeps the small entry of a weakly cooled part's constant.
     diagonal = np.abs(matrix.diagonal())
     scale = 1 / np.sqrt(np.where(diagonal > 0, diagonal, 1))
@@ -87,7 +87,11 @@ class Cycle:
     """The preconditioner B, with work space for one block. A call overwrites the last result."""
 
     def __init__(
-        self, sweeps: Sweeps, matrix: Operand, levels: list[Level], coarsest: Operand | None
+        self,
+        sweeps: Sweeps,
+        matrix: Operand,
+        levels: list[MultigridLevel],
+        coarsest: Operand | None,
     ) -> None:
         self._sweeps, self._matrix, self._levels, self._coarsest = sweeps, matrix, levels, coarsest
         sizes = [len(level.diagonal) for level in levels]

@@ -8,7 +8,7 @@ from rbcli.arrays import Array, Indices, Sparse
 from rbcli.errors import SolverError
 from rbcli.kernel.sweeps import Operand, Sweeps, Triangle
 from rbcli.solvers.conjugate_gradients import ConjugateGradients
-from rbcli.solvers.cycle import Level
+from rbcli.solvers.cycle import MultigridLevel
 from rbcli.solvers.lanes import in_blocks
 
 _ITERATIONS = 200
@@ -27,7 +27,7 @@ def two_grid(
     `coarse` solves for rows on the coarser space, exactly or by a V-cycle. Nothing is factorised
     or coarsened here. The relative error in the energy norm is about `tolerance`.
     """
-    level, size = Level(matrix, None, True), matrix.shape[0]
+    level, size = MultigridLevel(matrix, None, True), matrix.shape[0]
     level.diagonal[fixed] = 0  # so the sweeps leave zero there
     lower, upper = (
         Triangle(level.diagonal, own.strict.matrix, own.is_upper)
@@ -41,7 +41,7 @@ def two_grid(
         count, coarse_rhs = len(rows[group]), sweeps.block(prolongation.shape[1])
 
         def step(residual: Array) -> tuple[Array, Array]:
-            """Sweep forward, correct and sweep backward, as in `Level`. Return z and A z."""
+            """Sweep, correct and sweep back, as in `MultigridLevel`. Return z and A z."""
             sweeps.sweep(lower, residual, x)
             sweeps.multiply(upper.strict, x, between, -1)
             between[fixed] = 0

@@ -208,6 +208,11 @@ class Expansion:
         """Mark the operator's blocks that belong to the mass matrix."""
         return self.with_rate[self.columns[0]]
 
+    @property
+    def in_output_rates(self) -> Mask:
+        """Mark the outputs' weights whose functionals are applied to du/dt."""
+        return self.with_rate[self.columns[3]]
+
     @cached_property
     def interpolated(self) -> list[Term]:
         return [term for term in self.terms if term.interpolant]
@@ -381,12 +386,11 @@ class Expansion:
         They are the weights at RATE = 1 of the terms that contain RATE, and 0 for all others.
         """
         weights = self.weights(values | {RATE: np.ones(1)}, 1)
-        operator, _, _, output = (self.with_rate[columns] for columns in self.columns)
         errors = np.array([term.has_rate for term in self.interpolated], bool)
         return replace(
             weights,
-            operator=np.where(operator, weights.operator, 0),
+            operator=np.where(self.in_mass, weights.operator, 0),
             load=np.zeros(weights.load.shape),
-            output=np.where(output, weights.output, 0),
+            output=np.where(self.in_output_rates, weights.output, 0),
             eim_errors=np.where(errors, weights.eim_errors, 0),
         )

@@ -114,8 +114,8 @@ class DenseJacobianTerms(PointNonlinearTerms):
 
     def matrices(self, system: System, slopes: list[list[Array]]) -> Array:
         """Return the Jacobians (queries, N, N) for these `slopes` of the terms."""
-        blocks, size = cast(ReducedBlocks, system.blocks).operator, system.rhs.shape[1]
-        matrices = (system.operator @ blocks.reshape(len(blocks), -1)).reshape(-1, size, size)
+        blocks = cast(ReducedBlocks, system.blocks)
+        matrices, size = blocks.matrices(system.operator), blocks.size
         for term, own in zip(self.terms, slopes, strict=True):
             for slope, trial in zip(own, term.trials, strict=True):
                 for matrix, row in zip(matrices, slope, strict=True):

@@ -1,7 +1,7 @@
 """The files of `--powers`: a grid of numbers, a `.npy` array, or a table with the tiles' names."""
 
 import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
@@ -16,9 +16,8 @@ from rbcli.files.logs import TableOptions
 from rbcli.files.text import read_text, reading
 from rbcli.parameters.power_maps import POWERS, PowerMap, find_map
 from rbcli.parameters.variables import Columns
+from rbcli.progress import Notice
 from rbcli.system.history import History, check_times
-
-Notice = Callable[[str], None]
 
 
 class PowerFile(NamedTuple):

@@ -13,7 +13,7 @@ from rbcli.files.figures import check_figure_path
 from rbcli.files.guard import Target, check_targets
 from rbcli.files.headers import loose, loose_name
 from rbcli.files.kinds import Kind
-from rbcli.files.logs import TableOptions, late_start, on_one_clock
+from rbcli.files.logs import TableOptions, late_start, with_common_origin
 from rbcli.files.tables import DataTable
 from rbcli.files.text import read_toml, reading
 from rbcli.online.model import Model
@@ -204,7 +204,7 @@ def read_measurements(
         used = [variable for name, variable in model._variables.items() if name in table.numbers]
         remedy = "Correct it, or widen the range in the problem file and build the model again."
         check_ranges(path, table, used, remedy)
-    readings, *inputs = (table.numbers for table in on_one_clock(read))
+    readings, *inputs = (table.numbers for table in with_common_origin(read))
     return readings, inputs[0] if inputs else None
 
 

@@ -39,7 +39,7 @@ class AffineTerm(NamedTuple):
     size: float = 1.0
 
 
-class MovedCells:
+class MovedFormulas:
     """Evaluates formulas of the moved position and of J at an assembler's quadrature points.
 
     `jacobian` holds the symbols for J. A formula may also name the `fixed` arrays (points, cells).

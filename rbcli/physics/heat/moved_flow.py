@@ -9,7 +9,7 @@ from rbcli.errors import InputError
 from rbcli.expressions.evaluate import evaluate
 from rbcli.expressions.tree import Expr, apply, multiply, symbol
 from rbcli.parameters.variables import Columns, row_count, take
-from rbcli.physics.heat.moved_cells import AffineTerm, MovedCells
+from rbcli.physics.heat.moved_cells import AffineTerm, MovedFormulas
 from rbcli.physics.heat.transport import FlowRegion
 from rbcli.truth.form_terms import FieldTerm
 
@@ -20,14 +20,14 @@ _SHAPES = 16  # samples at which each cell's conduction along the flow is compar
 class MovedFlowRegion(FlowRegion):
     """Its `terms` are those of adj(J) F, and its densities include det J."""
 
-    def _cells(self, name: str, vectors: Array) -> tuple[MovedCells, list[Expr]]:
+    def _cells(self, name: str, vectors: Array) -> tuple[MovedFormulas, list[Expr]]:
         """The moved cells, with symbols for the components of fixed `vectors` at their points."""
         fixed = {f"{name}{axis}__": field for axis, field in enumerate(vectors)}
-        return MovedCells(self.layout, self._assembler, fixed), [*map(symbol, fixed)]
+        return MovedFormulas(self.layout, self._assembler, fixed), [*map(symbol, fixed)]
 
     @cached_property
-    def _moved(self) -> MovedCells:
-        return MovedCells(self.layout, self._assembler, {})
+    def _moved(self) -> MovedFormulas:
+        return MovedFormulas(self.layout, self._assembler, {})
 
     def _flow_terms(self, entries: list[Expr], from_file: Array | None) -> list[AffineTerm]:
         cells = self._moved

@@ -283,7 +283,7 @@ def worst_history(model: ReducedModel) -> float:
     interval = expansion.require_interval()
     fixed = [p for p in expansion.own_parameters if p not in expansion.inputs]
     varied = cover([*expansion.inputs, interval.variables[0]], _DATA, rng)
-    varied |= draw_powers(expansion.power_maps, _DATA, rng) if expansion.power_maps else {}
+    varied |= draw_powers(expansion.power_maps, _DATA, rng)
     samples = cover(fixed, _SAMPLES, rng)
     each = partial(_relative_bound, model, varied)
     return max(each(take(samples, [row])) for row in range(_SAMPLES if fixed else 1))

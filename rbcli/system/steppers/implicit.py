@@ -64,7 +64,7 @@ _HERMITE[1:4] = [[0, 1, 0], [3, -2, -1], [-2, 1, 1]]
 class PolynomialSteps:
     """Consecutive steps, in each of which u is a polynomial of the share of the step that is over.
 
-    `coefficients` is (steps, degrees, entries of u). `jumps` (steps, entries) is how far u leaps at
+    `coefficients` is (steps, degrees, entries of u). `jumps` (steps, entries) is how far u jumps at
     the start of each step. `errors` holds the estimated error of the integration at each step's
     end, or is None.
     """
@@ -185,20 +185,20 @@ class ImplicitStepper:
         return _State(0.0, plain.lifting, x, zero, zero), None
 
     def _after_jump(self, state: _State, heat: Array | None) -> tuple[_State, Array]:
-        """Return the state just after a breakpoint, and how far u leaps there.
+        """Return the state just after a breakpoint, and how far u jumps there.
 
-        The heat M u does not leap, so the unknowns make up for a leap of the boundary values.
+        The heat M u does not jump, so the unknowns make up for a jump of the boundary values.
         """
         (system,) = self.systems(self.schedule.values_at(np.array([state.time]), after=True))
-        blocks, leap, change = system.blocks, system.lifting - state.lifting, 0 * state.x
+        blocks, jump, change = system.blocks, system.lifting - state.lifting, 0 * state.x
         assert system.mass is not None
-        is_leap = np.abs(leap).max(initial=0) > 1e-13 * np.abs(state.lifting).max(initial=0)
-        if is_leap or (heat is not None and heat.any()):
-            rhs = (0 if heat is None else heat) - blocks.apply_lifting(system.mass, leap)
+        is_jump = np.abs(jump).max(initial=0) > 1e-13 * np.abs(state.lifting).max(initial=0)
+        if is_jump or (heat is not None and heat.any()):
+            rhs = (0 if heat is None else heat) - blocks.apply_lifting(system.mass, jump)
             operator = system.mass + self.instant * self.schedule.end * system.operator
             change = blocks.inverse(operator)(rhs, None)
         after = replace(state, lifting=system.lifting, x=state.x + change)
-        return after, blocks.solution(leap, change)
+        return after, blocks.solution(jump, change)
 
     def _accepted(
         self, state: _State, end: float, is_first: bool, detector: RunawayDetector
@@ -270,7 +270,7 @@ class ImplicitStepper:
             return systems[node].implicit(0.0, lifting_rates[[node]], rate).residual(x)
 
         rates = np.repeat(start.rate, len(STAGE_TIMES), axis=0)
-        if is_first:  # at a breakpoint the rate may leap, by about what this solve gives
+        if is_first:  # at a breakpoint the rate may jump, by about what this solve gives
             inverse = implicit(0, start.rate).jacobian(start.x)
             rates[0] += shift * inverse(defect(0, start.x, start.rate), None)[0]
         settled = min(3e-4, 0.1 * self.tolerance**0.5)  # Newton leaves about its last step squared
