@@ -11,8 +11,8 @@ from rbcli.errors import InputError
 from rbcli.export import matlab, spice, terms
 from rbcli.files.atomic import replacing
 from rbcli.online.linear import SLOW, LinearModel
-from rbcli.online.network import Pin, ThermalNetwork
 from rbcli.online.state_space import state_space
+from rbcli.online.thermal_network import Pin, ThermalNetwork
 from rbcli.progress import Reporter
 from rbcli.system.balancing import Realisation, fewest_states, frequencies_around, relative_error
 from rbcli.system.impedance import fewest_terms

@@ -10,7 +10,7 @@ from collections.abc import Iterator
 
 from rbcli.arrays import Array
 from rbcli.export.c import identifier
-from rbcli.online.network import Pin, ThermalNetwork
+from rbcli.online.thermal_network import Pin, ThermalNetwork
 from rbcli.version import __version__
 
 MARK = "* Written by rbdo"

@@ -99,7 +99,7 @@ def _write_linear(
 ) -> dict[str, object]:
     from rbcli.export import linear as writers
     from rbcli.online.linear import LinearModel
-    from rbcli.online.network import thermal_network
+    from rbcli.online.thermal_network import thermal_network
     from rbcli.reduction.rates import for_continuous_time
     from rbcli.workspace.pins import pin_of
 

@@ -1,7 +1,7 @@
 """Tell from the problem file what each input is to a circuit."""
 
 from rbcli.errors import InputError
-from rbcli.online.network import Pin
+from rbcli.online.thermal_network import Pin
 from rbcli.problem.model import Problem
 from rbcli.system.expansion import Role
 
