@@ -36,7 +36,7 @@ class Explorer:
         self._field_unit, self._designs = units[0], Designs(served, units[0])
         self._picture = geometry and Picture(geometry, units, bool(expansion.mapping))
         watts = self.model._held_powers or usual_powers(expansion.power_maps)
-        self._first = {
+        self._first: Document = {
             "input": [float(each.reference) for each in served.inputs],
             "powers": {name: {"watts": [np.ravel(own).tolist()]} for name, own in watts.items()},
         }
@@ -137,7 +137,7 @@ class Explorer:
         if kept:
             time = None if solved.answer.times is None else float(solved.answer.times[row])
             others = self._quantities(kept, kept.row_at(time), tiles)
-        rows = []
+        rows: list[Document] = []
         for name, (quantity, time) in own.items():
             rows.append({"name": name, "unit": quantity.unit, "time": time, **quantity.texts(0)})
             if name in others:

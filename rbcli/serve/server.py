@@ -144,8 +144,9 @@ async def _in_thread(
     result.set_running_or_notify_cancel()
     threading.Thread(target=work, daemon=True).start()
     done, gone = asyncio.wrap_future(result), asyncio.ensure_future(request.receive())
+    either: list[asyncio.Future[Any]] = [done, gone]
     try:
-        await asyncio.wait([done, gone], return_when=asyncio.FIRST_COMPLETED)
+        await asyncio.wait(either, return_when=asyncio.FIRST_COMPLETED)
         return done.result() if done.done() else Response(status_code=408)
     finally:
         limit.cancel()
