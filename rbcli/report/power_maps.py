@@ -164,7 +164,7 @@ def maps_figure(answer: Answer) -> Any:
         axes, query = figure.add_subplot(grid[-1, :]), _peaks(answer, maps[0].name).argmax()
         for name, own in answer.hottest.items():
             legend, peak = label(f"hottest place of {name}"), answer.extremes[hottest_name(name)]
-            (line,) = axes.plot(answer.times, own["value"][query], linewidth=1.2, label=legend)
+            (line,) = axes.plot(answer._run.times, own["value"][query], linewidth=1.2, label=legend)
             axes.plot(peak["time_of_max"][query], peak["max"][query], "o", color=line.get_color())
         axes.set(xlabel="time")
         axes.grid(alpha=0.3)

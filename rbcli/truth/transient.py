@@ -70,8 +70,8 @@ class Transient(Steady):
 
     def check(self, form_terms: list[FormTerm], terms: list[FieldTerm], cells: int) -> None:
         stores = np.zeros(cells, bool)
-        for term in (term for term in form_terms if term.form.stores):
-            stores[term.assembler.subdomain.cells] = True
+        for store in (term for term in form_terms if term.form.stores):
+            stores[store.assembler.subdomain.cells] = True
         self._layout.check_given("capacity", stores, "Give it: density times specific heat.")
         if getattr(self._problem.document.equation, "initial", None) is None:
             remedy = "Give the temperature at time 0 of the rest of the part."
