@@ -13,6 +13,7 @@ from rbcli import stages
 from rbcli.arrays import Array
 from rbcli.fem.pullback import move
 from rbcli.mesh.quadratic import Grid
+from rbcli.parameters.power_maps import POWERS
 from rbcli.parameters.variables import Columns, reference_of
 from rbcli.physics.elasticity.stress import von_mises
 from rbcli.problem.builtin import describe_builtins
@@ -29,13 +30,14 @@ from rbcli.workspace.folder import opened
 DOCS = Path(__file__).parents[1] / "docs"
 # Where the reference values would hide what the problem is about.
 VALUES = {
+    "darcy": {"g_2": 2, "g_5": -2},
     "gaussian-source": {"xc": 0.35, "yc": 0.65},
     "heat-inclusion": {"k1": 0.1},
     "mixed-boundary": {"a1": 0.3, "a2": 0.6, "a3": 1, "a4": 1, "xc": 0.7, "yc": 0.7},
     "moving-inclusion": {"k1": 0.1, "k3": 0.35},
     "thermal-block": {f"k{i}": 1 if i % 2 else 0.1 for i in range(1, 10)},
 }
-FROM_BELOW = {"chip-package", "cooled-module", "radiator"}  # where their heat enters
+FROM_BELOW = {"chip-package", "cooled-module", "quad-core", "radiator"}  # where their heat enters
 COVER = {
     "cooled-module": "Heat in a CAD assembly",
     "bracket": "Stress in a bracket",
@@ -61,6 +63,8 @@ def picture(name: str) -> Picture:
             truth, order = systems.discretisation(workspace), workspace.problem.order
     values = reference_of(truth.parameters + truth.data_variables)
     values |= {key: np.array([value], float) for key, value in VALUES.get(name, {}).items()}
+    for tiles in truth.layout.problem.power_maps:
+        values[POWERS] = np.random.default_rng(0).uniform(0, tiles.high, (1, len(tiles.rectangles)))
     grid, u = Grid(truth.mesh, order), solve(truth, values)
     points = move(grid.points, truth.mapping, values, 1)[0]
     if truth.layout.recovery:
