@@ -48,7 +48,8 @@ class MonotoneEstimator:
     system_at: Callable[[Weights], System]
 
     def estimate(self, state: State) -> ErrorEstimate:
-        gain = amplification(self.system_at(state.weights), state.coefficients)
+        # The share of alpha below already allows for a conductivity that falls.
+        gain = amplification(self.system_at(state.weights), state.coefficients, of_conduction=False)
         if state.full:
             error, samples = subtract_on_mesh(state.full)
         else:

@@ -7,6 +7,8 @@ _LARGE = 30_000  # the work of one solve, from which `run` tests a model on fewe
 _FEWEST_WITH_TILES = 3
 _TILES_A_SOLVE = 12  # further loads that cost as much as the first, which sets up the solver
 _OVERHEAD = 3000  # what any solve costs, in unknowns
+_SHORT_WAIT = 1.5e7  # the work that `run` may always spend on the mesh's error in time
+_SOLVES_A_HISTORY = 30  # that cost as much as the steps of one test history on the mesh
 
 
 def _work(unknowns: int, dimension: int | None) -> float:
@@ -63,7 +65,7 @@ def affordable(level: Level, solves: int) -> int:
     return sample_count(level, min(spare, 4e6)) if is_enough else 0
 
 
-def is_affordable_in_time(level: Level, trunk_size: int, steps: int) -> bool:
-    """Whether a richer trunk costs no more than this one, and `steps` of the truth."""
-    spare = 4e5 + (trunk_size + 0.04 * steps) * solve_work(level)
+def is_affordable_in_time(level: Level, trunk_size: int, histories: int) -> bool:
+    """Whether a richer trunk costs no more than a short wait, this trunk and the test histories."""
+    spare = _SHORT_WAIT + (trunk_size + _SOLVES_A_HISTORY * histories) * solve_work(level)
     return (trunk_size + 12) * rich_work(level) <= spare

@@ -18,7 +18,25 @@ from rbcli.truth.system import AffineSystem
 _SAMPLES = 3
 
 
-def skins(level: Level, system: AffineSystem, interval: TimeInterval) -> dict[str, Skin]:
+def output_slopes(level: Level, interval: TimeInterval) -> dict[str, Array]:
+    """Return the magnitudes (samples, dofs) of the derivatives of each output but the formulas."""
+    # An extreme reads the place where it lies, after a short time and after a long one.
+    solutions = []
+    for duration in (interval.step, interval.end):
+        samples = spread_samples(one_step(level.problem, duration), _SAMPLES, 0)
+        for values in (take(samples, [row]) for row in range(row_count(samples))):
+            with suppress(RunawayError):
+                solutions.append((values, level.solve(values).u[0]))
+    at_rest = level.truth.layout.reference, np.zeros(level.truth.functions.size)
+    used = [own for own in solutions if own[1].any()] or [at_rest]
+    return {
+        functional.spec.name: np.abs([level.derivative(index, values, u) for values, u in used])
+        for index, functional in enumerate(level.truth.output_functionals)
+        if not functional.spec.formula
+    }
+
+
+def skins(level: Level, system: AffineSystem, slopes: dict[str, Array]) -> dict[str, Skin]:
     """Return each output's Skin. `system` is the affine system on the level's mesh."""
     truth, principal = (
         level.truth,
@@ -41,21 +59,11 @@ def skins(level: Level, system: AffineSystem, interval: TimeInterval) -> dict[st
         blocks = np.array(rows or [weights @ diagonals])
         return Skin(blocks, blocks * principal, is_on_face)
 
-    # An extreme reads the place where it lies, after a short time and after a long one.
-    solutions = []
-    for duration in (interval.step, interval.end):
-        samples = spread_samples(one_step(level.problem, duration), _SAMPLES, 0)
-        for values in (take(samples, [row]) for row in range(row_count(samples))):
-            with suppress(RunawayError):
-                solutions.append((values, level.solve(values).u[0]))
-    at_rest = truth.layout.reference, np.zeros(truth.functions.size)
     result = {OTHERS: skin(np.ones(truth.functions.size), True)}
-    for index, functional in enumerate(truth.output_functionals):
+    for functional in truth.output_functionals:
         if not (spec := functional.spec).formula:
-            used = [own for own in solutions if own[1].any()] or [at_rest]
-            slopes = (np.abs(level.derivative(index, values, u)) for values, u in used)
             is_over_cells = spec.kind in (OutputKind.MEAN, OutputKind.INTEGRAL) and any(
                 term.assembler.subdomain.cells is not None for term in functional.form_terms
             )
-            result[spec.name] = skin(np.sum([*slopes], axis=0), not is_over_cells)
+            result[spec.name] = skin(slopes[spec.name].sum(axis=0), not is_over_cells)
     return result

@@ -83,7 +83,7 @@ class ReducedDynamics:
     ) -> EnergyEstimator:
         model = self.model
         residual = ResidualInTime(model.estimator, self.mass, model.nonlinear, on_mesh)
-        may_grow = estimates_growth and self._terms and self._terms.may_run_away
+        may_grow = estimates_growth and self._terms and self._terms.may_feed_back
         growth = self._growth_rates if may_grow else None
         return EnergyEstimator(residual, self.norms, model.expansion, self.schedule, growth, rule)
 

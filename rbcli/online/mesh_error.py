@@ -14,6 +14,7 @@ from rbcli.arrays import Array
 from rbcli.expressions.derivative import derivative
 from rbcli.expressions.evaluate import compiled
 from rbcli.expressions.tree import Expr
+from rbcli.online.carried_waves import CarriedWaves
 from rbcli.online.error_regression import Regression, unit_sites
 from rbcli.online.mesh_error_in_time import Skin
 from rbcli.online.reduced import ReducedModel
@@ -117,7 +118,8 @@ class MeshErrors:
     In time the error depends on the history, so nothing is `sampled`. Each query is stepped again
     by the reduced model of the `richer` space. The difference is multiplied by the output's
     `margins`, and its `floors` add what that space shares with the mesh, such as flat facets.
-    Its `skins` give what both spaces miss before heat has crossed a cell.
+    Its `skins` give what both spaces miss before heat has crossed a cell, and its `waves` what
+    both miss of a fast change that a flow carries.
 
     A model of rbdo 0.2 has no `mixing`. It has `fits`, which are also multiplied by the margins.
     """
@@ -133,6 +135,7 @@ class MeshErrors:
     unknown: dict[str, str] = field(default_factory=dict)
     floors: dict[str, float] = field(default_factory=dict)
     skins: dict[str, Skin] = field(default_factory=dict)
+    waves: CarriedWaves | None = None
 
     def amounts(self, values: Columns, count: int) -> Array:
         """The values of the formulas `loads`, followed by the watts of any power maps."""

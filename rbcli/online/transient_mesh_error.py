@@ -11,8 +11,10 @@ from rbcli.online.answer import Answer
 from rbcli.online.integration import RunOptions, RunResults, integrate
 from rbcli.online.mesh_error_in_time import OTHERS, Probes
 from rbcli.online.reduced import ReducedModel
+from rbcli.outputs.formula import spread
 from rbcli.outputs.record import OutputRecord
 from rbcli.parameters.variables import Columns, take
+from rbcli.system.schedule import Schedule
 
 _OVERSHOOT = 5e-3  # of the range of the temperatures, beyond which an impossible one gets a notice
 
@@ -62,6 +64,7 @@ class MeshCheck:
                 is_on_face = any(estimate.skins[name].is_on_face for name in skins)
                 tau = tau.repeat(len(gap) // len(tau))
                 unresolved[record.name] = probes.unresolved(times, gap, probed, tau, is_on_face)
+                unresolved[record.name] += self._lost_waves(record, own)
         errors = estimate.over_time(records, times, gaps, unresolved)
         limits = self._interval.limits
         for name in own.keys() & limits.outputs if limits else ():
@@ -72,6 +75,35 @@ class MeshCheck:
             error = np.minimum(errors[name] + beyond, most + self._bounds[name])
             errors[name] = np.where(np.isinf(errors[name]), np.inf, error)
         return errors
+
+    def _lost_waves(self, record: OutputRecord, own: Columns) -> Array | float:
+        """Return how far the waves that both spaces damp away may move one of the `own` values."""
+        estimate, value = self._bundle.mesh_errors(), own[record.name]
+        if not (estimate and (waves := estimate.waves) and self._amplitudes.any()):
+            return 0.0
+        amplitudes = self._amplitudes.repeat(len(value) // self._count, axis=0)
+        if not record.formula:
+            return waves.gains.get(record.name, 1.0) * amplitudes
+        used, changes = record.formula.names & own.keys(), []
+        for row, schedule in enumerate(self._schedules):
+            values = {name: own[name][row] for name in used}
+            errors = {name: waves.gains.get(name, 1.0) * amplitudes[row] for name in used}
+            parameters = schedule.values_at(self._run.times)
+            changes.append(spread(record.formula, value[row], parameters, values, errors))
+        return np.array(changes)
+
+    @cached_property
+    def _schedules(self) -> list[Schedule]:
+        rows = range(self._count)
+        return [self._run.simulation(self._bundle, self._values, row).schedule for row in rows]
+
+    @cached_property
+    def _amplitudes(self) -> Array:
+        """The amplitudes (queries, times) of the waves that both spaces damp away."""
+        estimate, model = self._bundle.mesh_errors(), self._bundle.model
+        assert estimate and estimate.waves
+        waves = estimate.waves
+        return np.array([waves.amplitudes(model, own, self._run.times) for own in self._schedules])
 
     @cached_property
     def _probed(self) -> tuple[Probes, Columns, list[RunResults]]:

@@ -16,12 +16,14 @@ from rbcli.convergence.effort import affordable, is_affordable_in_time, numbers_
 from rbcli.convergence.histories import Trials, one_step
 from rbcli.convergence.level import Level
 from rbcli.convergence.power_maps import with_hottest_places
-from rbcli.convergence.skins import skins
+from rbcli.convergence.skins import output_slopes, skins
+from rbcli.convergence.streams import carried_waves
 from rbcli.convergence.study import Study, study
 from rbcli.errors import InputError, SolverError
 from rbcli.evaluation.models_under_test import Reduced
 from rbcli.expressions.tree import ZERO
 from rbcli.limits import require_memory, room
+from rbcli.online.reduced import ReducedModel
 from rbcli.outputs.tiles import TILE_MEANS
 from rbcli.parameters.time_interval import TimeInterval
 from rbcli.pipeline.eval import history_count
@@ -35,6 +37,8 @@ from rbcli.threads import one_thread
 from rbcli.workspace import models, systems
 from rbcli.workspace.contents import TrunkContent
 from rbcli.workspace.folder import StorePath, Workspace, opened
+
+_FLOW_TOLERANCE, _FLOW_STEP_TOLERANCE = 1e-3, 1e-3  # of a flow's richer trunk, and of its steps
 
 
 def converge(store: StorePath = None, *, reporter: Reporter = SILENT, **settings: Any) -> Result:
@@ -57,7 +61,7 @@ def obstacle(problem: Problem) -> str | None:
 def build_converge(
     workspace: Workspace, flags: Mapping[str, Any], is_asked_for: bool = False
 ) -> Result:
-    """Run the stage. Unless it `is_asked_for`, skip it if it would double the time of `run`."""
+    """Run the stage. Unless it `is_asked_for`, skip it if it would take too long for `run`."""
     settings = workspace.settings(ConvergeSettings, "converge", flags)
     problem, setup, started = workspace.problem, workspace.setup, time.perf_counter()
     if reason := needless(problem):
@@ -133,8 +137,8 @@ class ByRicherModel(BySamples):
 
     def count(self, level: Level, tests: EvalSettings, is_asked_for: bool) -> int:
         size = self.workspace.require("greedy", build_greedy).header.summary["size"]
-        steps = round(history_count(tests) * self.interval.end / self.interval.step)
-        return 8 * (is_asked_for or is_affordable_in_time(level, size, steps))
+        count = 8 if level.problem.is_symmetric else 3  # a flow takes many steps for each
+        return count * (is_asked_for or is_affordable_in_time(level, size, history_count(tests)))
 
     def measure(self, level: Level, count: int) -> Study:
         workspace, seed = self.workspace, self.settings.seed
@@ -146,7 +150,7 @@ class ByRicherModel(BySamples):
         floors = {s.name: floor for s, floor in zip(specs, shared, strict=True) if floor < np.inf}
         with TemporaryDirectory(ignore_cleanup_errors=True) as folder:
             other = _store_of(comparison.pair.rich, workspace, Path(folder))
-            if (built := build_greedy(other, _richer_trunk(workspace))).shortfall:
+            if (built := build_greedy(other, _richer_trunk(workspace, level))).shortfall:
                 steady.estimate.notices.append(
                     "The estimate of the mesh's error includes that of the richer space's trunk, "
                     f"whose bound stopped at {built.summary['max_bound']:.1e}."
@@ -154,11 +158,17 @@ class ByRicherModel(BySamples):
             richer = other.artifact("greedy").read(TrunkContent).model
             to_tree(richer)  # This reads what was left on disk, before the folder goes.
         steady.estimate.margins[TILE_MEANS] = comparison.alternatives[0].weight
-        estimate = replace(steady.estimate, sampled={}, richer=richer, floors=floors)
-        estimate.skins = skins(level, systems.system(workspace), self.interval)
+        estimate = replace(
+            steady.estimate, sampled={}, richer=_with_long_steps(richer), floors=floors
+        )
         bundle = replace(models.bundle_of(workspace, "rb-galerkin"), mesh_errors=Lazy.of(estimate))
+        system, slopes = systems.system(workspace), output_slopes(level, self.interval)
+        estimate.skins = skins(level, system, slopes)
+        estimate.waves = carried_waves(system, bundle.basis(), slopes)
         with one_thread():
-            trials = Trials(bundle, specs, count, seed)
+            trials = Trials(
+                replace(bundle, model=_with_long_steps(bundle.model)), specs, count, seed
+            )
             relative = trials.relative([answer.mesh_errors or {} for answer in trials.answers])
         parts, sizes = {Cause.CELLS: relative}, np.ones(relative.shape)
         return Study(
@@ -166,12 +176,26 @@ class ByRicherModel(BySamples):
         )
 
 
-def _richer_trunk(workspace: Workspace) -> dict[str, Any]:
-    """Return the settings of the store's own trunk, so that the richer one errs alike."""
+def _richer_trunk(workspace: Workspace, level: Level) -> dict[str, Any]:
+    """Return the settings of the store's own trunk, so that the richer one errs alike.
+
+    A flow's trunk is costly, and its bounds are far above its errors, so it gets a wider tolerance.
+    """
     made = workspace.artifact("greedy").header.settings
     goal = "size" if made.get("size") else "tol"
     kept = (goal, "absolute", "uniform", "seed", "solver")
-    return {key: made[key] for key in kept} | {"duals": False}
+    settings = {key: made[key] for key in kept} | {"duals": False}
+    if settings.get("tol") and not level.problem.is_symmetric:
+        settings["tol"] = max(settings["tol"], _FLOW_TOLERANCE)
+    return settings
+
+
+def _with_long_steps(model: ReducedModel) -> ReducedModel:
+    """Return the model with steps that are just accurate enough to measure the mesh's error."""
+    norms = model.mass_norms
+    if model.symmetric or not norms:
+        return model
+    return replace(model, mass_norms=replace(norms, tolerance=_FLOW_STEP_TOLERANCE))
 
 
 def _store_of(level: Level, workspace: Workspace, folder: Path) -> Workspace:

@@ -41,6 +41,8 @@ RECORDS = {
     "InitialPiece": "rise points shares",
     "TemperatureLimits": "levels sources box outputs",
     "Skin": "blocks conduction is_on_face",
+    "CarriedWaves": "streams sensors gains",
+    "Stream": "capacity slow_capacity slow_exchange throughflow upwinding",
     "ReducedBlocks": "operator load lifting",
     "CoerciveEstimator": "residual=representers slack eim lost coercivity lifting_energy "
     "lifting_metric boundary_sums grain remainder",
@@ -65,7 +67,8 @@ RECORDS = {
     "PointNonlinearTerms": "terms start reach=embedding_constant cold to_kelvin coldest",
     "PointTerm": "law=nonlinearity values gradients test weights at_probes errors "
     "reach=embedding_constant",
-    "PointwiseNonlinearity": "key formula slope linear conducts is_monotone points geometry",
+    "PointwiseNonlinearity": "key formula slope linear conducts is_monotone points geometry "
+    "limits_heat",
     "PointGeometry": "kind mapping element vertices simplices points axes",
     "Labels": "queries gram moments squares",
     "TrainContent": "branch training_loss validation_loss",
@@ -89,7 +92,8 @@ RECORDS = {
     "Family": "variables definitions errors data projection",
     "Datum": "key simplices formula shift weight shares element kind mixture",
     "Projection": "source_modes boundary_modes boundary_duals",
-    "MeshErrors": "variables loads fits margins notices richer sampled mixing unknown floors skins",
+    "MeshErrors": "variables loads fits margins notices richer sampled mixing unknown floors skins "
+    "waves",
     "SampledError": "sign base others weights floor regression",
     "Regression": "variables slopes lengths scale noise sites whiten",
     "ErrorFit": "trend lengths scales noise sites amplitudes whiten whitened",

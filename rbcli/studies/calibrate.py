@@ -13,7 +13,7 @@ from rbcli.online.model import Model
 from rbcli.parameters.variables import Columns
 from rbcli.studies.least_squares import Fit, LeastSquares
 from rbcli.studies.measurements import Measurements
-from rbcli.studies.noise import given_noise, separate_noise
+from rbcli.studies.noise import given_noise, separate_noise, serial_widening
 from rbcli.studies.precision import Precision
 from rbcli.studies.space import check_count, mesh_notices, single, spread_starts
 
@@ -21,6 +21,11 @@ _NORMAL = stats.norm.ppf(0.975)
 _NOT_CONVERGED = (
     "The fit did not converge, so the values may be far from the best, and the standard errors do "
     "not hold. Try more --starts, narrower ranges, or fewer parameters at once."
+)
+_CORRELATED = (
+    "The misfit follows a pattern in time, so it is not noise alone, and the standard errors are "
+    "widened {:.1f} times. Check the model, and when each input really changed: it ramps from row "
+    "to row, unless you give --hold or a --history with the times of its jumps."
 )
 
 
@@ -92,14 +97,18 @@ def calibrate(
         balance = np.sqrt(np.bincount(owners, (slopes**2).sum(axis=1))).clip(1)[owners]
     precision = Precision.of(slopes, np.abs(predicted / sigma), balance, space.names)
     freedom = len(target) - precision.rank
-    variance, quantile = 1.0, _NORMAL
+    variance, widening, quantile = 1.0, 1.0, _NORMAL
     if separate:
         quantile = stats.t.ppf(0.975, precision.freedom(of_outputs))
         notices.append("The outputs' misfits differ too much for one noise, so each has its own.")
     elif is_pooled:
         variance = best.squares / freedom if freedom else np.nan
         quantile = stats.t.ppf(0.975, freedom)
-    errors, stretch = precision.errors(variance), space.stretch(point)
+    if data.times is not None:
+        beyond_model = np.abs(predicted - target) > np.fmax(margins, 1e-6 * np.abs(target))
+        widening = serial_widening(beyond_model * (predicted - target) / sigma, owners)
+        notices += [_CORRELATED.format(widening)] * (widening > 1)
+    errors, stretch = precision.errors(variance * widening**2), space.stretch(point)
     shifts = precision.shifts(margins / sigma)
     widths = _half_widths(quantile * errors, shifts)
     ends = space.values(np.nan_to_num(point + np.outer([-1, 1], widths)).clip(0, 1))

@@ -74,3 +74,16 @@ def _variance_components(
         if np.allclose(noise, previous, rtol=1e-3, atol=0):
             break
     return noise, freedom
+
+
+def serial_widening(residuals: Array, owners: Indices) -> float:
+    """Return the factor by which correlation between successive residuals widens standard errors.
+
+    It is that of a first-order autoregression, and 1 if white noise could explain the correlation.
+    `owners` numbers the output of each residual.
+    """
+    is_pair, squares = owners[1:] == owners[:-1], residuals @ residuals
+    correlation = (residuals[1:] * residuals[:-1])[is_pair].sum() / squares if squares else 0.0
+    if not correlation * np.sqrt(is_pair.sum()) > 3.5:
+        return 1.0
+    return float(np.sqrt((1 + correlation) / (1 - correlation)))

@@ -10,7 +10,14 @@ from rbcli.expressions.jumps import switches
 from rbcli.parameters.variables import Columns, describe
 from rbcli.system.nonlinearity import U
 from rbcli.system.solve import newton
-from rbcli.system.stability import WarmUp, conducts, is_above_absolute_zero, warm_up
+from rbcli.system.stability import (
+    CLOSE_TO_RUNAWAY,
+    WarmUp,
+    conducts,
+    has_lost_conduction,
+    is_above_absolute_zero,
+    warm_up,
+)
 from rbcli.system.system import NonlinearTerms, System
 
 KELVIN = "Radiation needs kelvin; in Celsius, add offset = 273.15 to its table."
@@ -68,7 +75,7 @@ def failures(system: System, warm: WarmUp | None = None) -> Indices:
     ]
     is_solved = np.isfinite(u).all(axis=1)
     causes = [
-        (warm.ran_away, Failure.RUNAWAY),
+        (warm.ran_away | has_lost_conduction(system, warm.u, CLOSE_TO_RUNAWAY), Failure.RUNAWAY),
         (~is_above_absolute_zero(system, terms.at_nodes(u)), Failure.BELOW_ABSOLUTE_ZERO),
         (~conducts(system, warm.u), Failure.CONDUCTIVITY),
         (~conducts(system, [t.sample(u)[0] for t in terms.terms]), Failure.CONDUCTIVITY),

@@ -25,7 +25,8 @@ class PointwiseNonlinearity:
 
     It is evaluated at `points` (P, axes). `formula` is g and `slope` is dg/du. A(k) already holds
     the part `linear` u v, or `linear` grad u . grad v. `is_monotone` says that g neither falls nor
-    jumps, for any u and anywhere in the parameter ranges.
+    jumps, for any u and anywhere in the parameter ranges. A conductivity `limits_heat` if it may
+    fall faster than 1/u, so that no temperature drives more than a certain flow through the part.
 
     Under a map, the formulas take the moved points, and the term is pulled back to the mesh as
     given. Both come from its `geometry`.
@@ -39,6 +40,7 @@ class PointwiseNonlinearity:
     is_monotone: bool
     points: Array
     geometry: PointGeometry | None = None
+    limits_heat: bool = False
 
     @property
     def may_feed_back(self) -> bool:

@@ -22,7 +22,7 @@ def solve(system: System, guess: Array | None = None) -> Array:
     if not (terms := system.nonlinear):
         return system.blocks.inverse(system.operator)(system.rhs, guess)
     if guess is None:
-        guess = warm_up(system).x if terms.may_run_away else terms.first_guess(system)
+        guess = warm_up(system).x if terms.may_feed_back else terms.first_guess(system)
     with np.errstate(all="ignore"):
         return terms.check(system, if_possible(system, newton(system, guess)))
 

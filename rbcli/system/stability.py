@@ -26,6 +26,9 @@ CLOSE_TO_RUNAWAY, SAMPLED_AMPLIFICATION = 30, 5
 _MOST_STEPS = 200
 _SETTLED = 1e-4  # a step of this share of the whole change leaves the rest to Newton's method
 _UNBOUNDED = 1e6  # a change of u that is this many times the first step counts as unbounded
+# Towards the limit of a falling conductivity, u grows without bound and no trunk can follow it.
+_AT_LIMIT = 300  # the amplification from which that counts as runaway
+_NO_CONDUCTION = 1e4  # a conductivity that has fallen this many times ends the warm-up
 _HUGE = 1e30
 
 
@@ -37,30 +40,50 @@ class WarmUp(NamedTuple):
     ran_away: Mask
 
 
-def amplification(system: System, x: Array) -> Array:
+def amplification(system: System, x: Array, of_conduction: bool = True) -> Array:
     """Return how many times the feedback multiplies a small disturbance of the state x.
 
     The result is 1 without feedback, grows without limit towards runaway, and is infinite if the
-    state is unstable.
+    state is unstable. With `of_conduction`, a conductivity that limits the heat counts as feedback.
     """
     terms = _terms(system)
-    if not terms.may_run_away:
+    of_conduction &= terms.limits_heat
+    if not (terms.may_feed_back or of_conduction):
         return np.ones(len(x))
     slopes = terms.slopes(system, x)
-    return _amplification(system, slopes, terms.inverse_with(system, slopes))
+    inverse = terms.inverse_with(system, slopes)
+    gain = _amplification(system, slopes, inverse) if terms.may_feed_back else np.ones(len(x))
+    if not of_conduction:
+        return gain
+    # Warming the part by 1 lowers its conductivity, which warms it by y more. By Kirchhoff's
+    # transform 1 + y is positive, and under a given flow it is the cold conductivity over the hot.
+    pairs = zip(terms.terms, slopes, strict=True)
+    fields = [-own[0] * term.nonlinearity.limits_heat for term, own in pairs]
+    own = _gain(system, fields, inverse, -1.5)
+    # Past the limit, interpolated terms have false roots. Their conductivity has fallen that far
+    # too, whatever their amplification. One that falls because a face is held hot amplifies little.
+    u = [term.sample(system.solution(x))[0] for term in terms.terms]
+    is_past = has_lost_conduction(system, u, 2 * _AT_LIMIT) & (own > SAMPLED_AMPLIFICATION)
+    return np.maximum(gain, np.where((own < _AT_LIMIT) & ~is_past, own, np.inf))
 
 
 def _amplification(system: System, slopes: list[list[Array]], inverse: Inverse) -> Array:
     terms = _terms(system)
     pairs = zip(terms.terms, slopes, strict=True)
     feedback = [term.nonlinearity.feedback(system.values, own[0]) for term, own in pairs]
+    return _gain(system, feedback, inverse, -0.5)
+
+
+def _gain(system: System, fields: list[Array], inverse: Inverse, least: float) -> Array:
+    """Return 1 plus the greatest response to the terms' fields, or inf if it is below `least`."""
+    terms = _terms(system)
     response = system.blocks.solution(
-        0 * system.lifting, inverse(terms.tested(system, feedback), None)
+        0 * system.lifting, inverse(terms.tested(system, fields), None)
     )
     y = np.hstack([term.sample(response)[0] for term in terms.terms])
     greatest = np.maximum(y.max(axis=1), 0)
     # The threshold leaves room for the undershoots of the elements and of the trunk.
-    return np.where(y.min(axis=1) > -0.5 - 0.02 * greatest, 1 + greatest, np.inf)
+    return np.where(y.min(axis=1) > least - 0.02 * greatest, 1 + greatest, np.inf)
 
 
 def cold_level(system: System) -> Array:
@@ -83,6 +106,16 @@ def conducts(system: System, u: list[Array]) -> Mask:
         if term.nonlinearity.conducts
     ]
     return reduce(np.logical_and, tests, np.ones(len(u[0]), bool))
+
+
+def has_lost_conduction(system: System, u: list[Array], factor: float) -> Mask:
+    """Whether a conductivity that limits the heat is `factor` times less than in the cold part."""
+    lost, cold = np.zeros(len(u[0]), bool), cold_level(system)[:, None]
+    for term, own in zip(_terms(system).terms, u, strict=True):
+        if (law := term.nonlinearity).limits_heat:
+            hot, first = (law.value(system.values, v) for v in (own, cold + 0 * own))
+            lost |= (factor * hot < first).any(axis=1)
+    return lost
 
 
 def is_physical(system: System, x: Array) -> Mask:
@@ -122,7 +155,7 @@ def warm_up(system: System) -> WarmUp:
         wanted = np.abs(change).max(axis=1)
         moves = is_stable & np.isfinite(wanted)
         is_unbounded = feedback > _HUGE
-        if terms.may_run_away and (~moves).any():
+        if terms.may_feed_back and (~moves).any():
             is_unbounded |= ~moves & _never_steadies(system, old, radius, (u - cold).sum(axis=1))
 
         length = np.minimum(wanted, radius)
@@ -134,9 +167,11 @@ def warm_up(system: System) -> WarmUp:
         damping = np.where(moves, damping / 3, np.clip(6 * damping, 0.05, 1.5))
 
         is_last = steps >= _MOST_STEPS
+        if not terms.may_feed_back:
+            is_last = is_last | has_lost_conduction(system, old, _NO_CONDUCTION)
         is_unbounded = is_unbounded | (distance > _UNBOUNDED * first_radius)
         is_valid = is_defined & conducts(system, old) & is_above_absolute_zero(system, u)
-        ran_away = is_valid & (is_unbounded | (is_last & (damping > 0.1) & terms.may_run_away))
+        ran_away = is_valid & (is_unbounded | (is_last & (damping > 0.1) & terms.may_feed_back))
         x = np.where(moves[:, None], target, state[:, :size])
         state = np.column_stack([x, u, radius, first_radius, damping, steps + 1, ran_away])
         return state, is_valid & ~(has_settled | ran_away | is_last)

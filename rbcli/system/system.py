@@ -79,9 +79,19 @@ class NonlinearTerms(ABC):
     to_kelvin: Expr | None
 
     @property
-    def may_run_away(self) -> bool:
+    def may_feed_back(self) -> bool:
         """Whether a term may give more heat, or lose less, as u rises."""
         return any(term.nonlinearity.may_feed_back for term in self.terms)
+
+    @property
+    def limits_heat(self) -> bool:
+        """Whether a conductivity may fall so fast that the part cannot carry its load away."""
+        return any(term.nonlinearity.limits_heat for term in self.terms)
+
+    @property
+    def may_run_away(self) -> bool:
+        """Whether some loads may have no stable steady state."""
+        return self.may_feed_back or self.limits_heat
 
     @abstractmethod
     def first_guess(self, system: "System") -> Array:

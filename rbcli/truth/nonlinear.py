@@ -194,7 +194,15 @@ class Split:
         nonlinearity = PointwiseNonlinearity(
             rest.form_term.key, formula, slope, rest.linear, conducts, is_monotone, points, geometry
         )
+        nonlinearity.limits_heat = conducts and _limits_heat(formula, box)
         return MeshTerm(nonlinearity, values, gradients, weights)
+
+
+@np.errstate(all="ignore")
+def _limits_heat(conductivity: Expr, box: dict[str, Any]) -> bool:
+    """Whether a conductivity stays positive, but may fall faster than 1/u, as u grows."""
+    hot, hotter = (enclose(conductivity, box | {U: (u, u)})[0] * u for u in (1e6, 1e12))
+    return bool(0 <= hotter <= 0.9 * hot)
 
 
 def _densities(layout: Layout, load: FormTerm) -> list[FormTerm]:

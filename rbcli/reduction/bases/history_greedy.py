@@ -32,6 +32,7 @@ _KINDS, _BRIEF = 2 * ["constant", "switches", "pulse"], ["switches", "switches",
 _SWITCHES = 2  # times at which a history's parameters change
 _BRIEF_ROUNDS = 3  # in which a brief greedy may extend the trunk
 _PATIENCE = 3  # rounds in a row that may fail to lower the error
+_POOR = 30  # a run is poor if its bound is this many times its aim
 _MOST_STEPS = 2000  # of one history; its later steps are left out
 _AT_ENDS = Quadrature(np.ones(1), np.ones(1), 1.0)
 _OUTPUT_GAIN = 100  # the outputs' bounds may be this many times the tolerance, beside their rise
@@ -92,7 +93,7 @@ class HistoryGreedy:
                 self.finished: ModelBuilder = self.finish(runs) if self.finish else self.builder
             model = self.finished.surrogate(outputs=False).model
             histories = random_histories(model.expansion, rng, _BRIEF if self.brief else _KINDS)
-            runs = [run for history in histories if (run := self._run(model, *history))]
+            runs = list(self._runs(model, histories))
             size, losses = model.system.size, losses + [run.loss for run in runs]
             errors[size] = max((run.error for run in runs), default=0.0)
             excesses.append(max((run.error / self.aim(run.loss) for run in runs), default=0.0))
@@ -138,6 +139,18 @@ class HistoryGreedy:
         if self.builder.primal.size > size or self.finish:
             return None
         return Stop.EIM if self.builder.primal.residual.eim else Stop.ROUNDING
+
+    def _runs(
+        self, model: ReducedModel, histories: Iterator[tuple[Columns, History]]
+    ) -> Iterator[TrialRun]:
+        """Yield the runs of a round. A linear flow learns from one run, so a poor one ends it."""
+        learns_from_one = not (model.symmetric or self.finish)
+        for history in histories:
+            if run := self._run(model, *history):
+                yield run
+                is_poor = run.error > _POOR * self.aim(run.loss) and run.removable > 0.5
+                if learns_from_one and is_poor:
+                    return
 
     @np.errstate(all="ignore")
     def _run(self, model: ReducedModel, values: Columns, history: History) -> TrialRun | None:

@@ -51,8 +51,16 @@ class _TermsAtAllPoints(DenseJacobianTerms):
     ) -> Inverse:
         matrices, size = self.matrices(system, slopes), system.rhs.shape[1]
         matrices[~np.isfinite(matrices).all(axis=(1, 2))] = np.eye(size)
-        inverses = np.linalg.pinv(matrices.mT if transposed else matrices)
-        return lambda rhs, guess: (inverses @ np.nan_to_num(rhs)[:, :, None])[:, :, 0]
+        matrices = matrices.mT if transposed else matrices
+
+        def inverse(rhs: Array, guess: Array | None) -> Array:
+            columns = rhs[:, :, None]
+            try:
+                return np.linalg.solve(matrices, columns)[:, :, 0]
+            except np.linalg.LinAlgError:
+                return (np.linalg.pinv(matrices) @ columns)[:, :, 0]
+
+        return inverse
 
 
 @dataclass
@@ -158,7 +166,7 @@ class HyperReducedTrunkBuilder(TrunkBuilder):
         while True:
             try:
                 lifted, primal = self.builder.lifted, self.builder.primal
-                if self.nonlinear.may_run_away and not lifted.solve(training[:1]).any():
+                if self.nonlinear.may_feed_back and not lifted.solve(training[:1]).any():
                     self._range.add_disturbances(primal, training[:1])
                 return TrunkCandidates(primal, self._indicator, training, aim, self.limit)
             except RunawayError as error:
@@ -308,7 +316,7 @@ class HyperReducedTrunkBuilder(TrunkBuilder):
         The reduced model's warm-up evaluates the terms there, also for a query that runs away.
         """
         fields = [[np.zeros((0, len(term.weights)))] for term in self.nonlinear.terms]
-        if not (terms := systems[0].nonlinear) or not terms.may_run_away:
+        if not (terms := systems[0].nonlinear) or not terms.may_feed_back:
             return [own[0] for own in fields]
         rng = stream(self.settings.seed, "warm-up")
         hottest = 1.5 * max(np.abs(term.sample(solutions)[0]).max() for term in terms.terms)
