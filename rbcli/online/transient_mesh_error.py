@@ -138,11 +138,11 @@ class MeshCheck:
     def beyond_limits(self) -> list[str]:
         """Return a notice if the mesh takes a temperature where the true one cannot go."""
         limits = self._interval.limits
-        for name in limits.outputs if limits else ():
+        for name in (names := limits.outputs if limits else []):
             (low, high), value = self._limits, self._outputs[name]
             bound = np.nan_to_num(self._bounds[name], posinf=0)
             excess = np.fmax(low - value, value - high) - bound
-            if (excess > _OVERSHOOT * self._spread(limits.outputs)).any():
+            if (excess > _OVERSHOOT * self._spread(names)).any():
                 row, column = np.unravel_index(np.nanargmax(excess), excess.shape)
                 is_below = value[row, column] < low[row, 0]
                 return [
