@@ -12,7 +12,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from rbcli.arrays import Array, Mask, Rows
+from rbcli.arrays import AnyArray, Array, Mask, Rows
 from rbcli.errors import RunawayError
 from rbcli.expressions.tree import ZERO
 from rbcli.online.batch import Batch, BatchResult, Method, QueryOptions, assembled, bounded
@@ -53,7 +53,7 @@ class _TermsAtAllPoints(DenseJacobianTerms):
         matrices[~np.isfinite(matrices).all(axis=(1, 2))] = np.eye(size)
         matrices = matrices.mT if transposed else matrices
 
-        def inverse(rhs: Array, guess: Array | None) -> Array:
+        def inverse(rhs: Array, guess: Array | None) -> AnyArray:
             columns = rhs[:, :, None]
             try:
                 return np.linalg.solve(matrices, columns)[:, :, 0]
