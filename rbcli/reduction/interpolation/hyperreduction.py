@@ -56,7 +56,7 @@ class _TermsAtAllPoints(DenseJacobianTerms):
         def inverse(rhs: Array, guess: Array | None) -> AnyArray:
             columns = rhs[:, :, None]
             try:
-                return np.linalg.solve(matrices, columns)[:, :, 0]
+                return np.asarray(np.linalg.solve(matrices, columns)[:, :, 0], float)
             except np.linalg.LinAlgError:
                 return (np.linalg.pinv(matrices) @ columns)[:, :, 0]
 
