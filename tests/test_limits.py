@@ -96,7 +96,7 @@ def test_a_history_or_its_fields_that_cannot_fit_are_refused(cgroup):
     with pytest.raises(InputError, match=r"1,000,000 steps.* this container or job"):
         model.predict({"q": 1}, end=1e6, step=1)
     answer = model.predict({"q": 1}, end=5e4, step=1)
-    with pytest.raises(InputError, match=r"fields at 50,001 steps"):
+    with pytest.raises(InputError, match=r"fields at 50,001 times"):
         answer.fields()
     assert sum(map(len, answer.series(0))) == 50_001
 

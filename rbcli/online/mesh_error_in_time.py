@@ -44,22 +44,39 @@ class Skin:
 
 @dataclass
 class Probes:
-    """Earlier times at which D is read. `earlier` (delays, rows) goes with the answer's `rows`."""
+    """Earlier times at which D is read. `earlier` (delays, rows) goes with the answer's `rows`.
+
+    `thirds` holds a third of the time of each of those rows.
+    """
 
     rows: Indices
     earlier: Array
+    thirds: Array
 
     @classmethod
     def of(cls, times: Array, crossing_time: float) -> "Probes":
         """Probe every row of a short answer. A long one's other rows take a neighbour's value."""
         spread = np.linspace(0, len(times) - 1, _PROBED_ROWS).round().astype(int)
         rows = np.union1d(spread, np.arange(min(_FIRST_ROWS, len(times))))
-        return cls(rows, (times[rows] - crossing_time * _DELAYS[:, None]).clip(0))
+        return cls(rows, (times[rows] - crossing_time * _DELAYS[:, None]).clip(0), times[rows] / 3)
 
     @property
     def times(self) -> Array:
         """The distinct times after 0, in order."""
-        return np.unique(self.earlier[self.earlier > 0])
+        every = np.append(self.earlier, self.thirds)
+        return np.unique(every[every > 0])
+
+    def uncancelled(self, gaps: Array, probed: Array) -> Array:
+        """Return how much larger |D| was at a third of each row's time, (queries, times).
+
+        The greatest value on a mesh is too low by the cells' stiffness, and too high by the nodes'
+        overshoot. The two errors fade at different rates, so D passes through 0 on the way.
+        """
+        excess = np.zeros(gaps.shape)
+        if probed.size:
+            before = probed[:, np.searchsorted(self.times, self.thirds)] * (self.thirds > 0)
+            excess[:, self.rows] = np.fmax(np.abs(before) - np.abs(gaps[:, self.rows]), 0)
+        return excess
 
     def unresolved(
         self, times: Array, gaps: Array, probed: Array, tau: Array, is_on_face: bool

@@ -16,6 +16,7 @@ from rbcli.outputs.record import OutputRecord
 from rbcli.parameters.variables import Columns, take
 from rbcli.system.schedule import Schedule
 
+_CANCELLING = 1.4  # the usual margin on D
 _OVERSHOOT = 5e-3  # of the range of the temperatures, beyond which an impossible one gets a notice
 
 
@@ -54,6 +55,7 @@ class MeshCheck:
         unresolved = {}
         if estimate.skins and self._interval.is_continuous:
             probes, taus, answers = self._probed
+            peaks = {each.name for each in self._bundle.model.functionals.outputs if each.peak}
             before, finer = map(read, answers) if answers else ({}, {})
             for record in records:
                 used = (record.formula.names & own.keys()) if record.formula else {record.name}
@@ -65,6 +67,8 @@ class MeshCheck:
                 tau = tau.repeat(len(gap) // len(tau))
                 unresolved[record.name] = probes.unresolved(times, gap, probed, tau, is_on_face)
                 unresolved[record.name] += self._lost_waves(record, own)
+                if used & peaks:
+                    unresolved[record.name] += _CANCELLING * probes.uncancelled(gap, probed)
         errors = estimate.over_time(records, times, gaps, unresolved)
         limits = self._interval.limits
         for name in own.keys() & limits.outputs if limits else ():

@@ -13,9 +13,11 @@ from support import ROOT
 FIXTURES = ROOT / "tests/fixtures"
 BLOCK = """
 import sys
-for name in ("torch", "dask", "distributed", "matplotlib", "gmsh", "pygmsh", "filelock", "lz4",
-             "skfem", "cvxopt", "starlette", "uvicorn"):
-    sys.modules[name] = None
+from importlib.machinery import PathFinder
+ABSENT = ("torch", "dask", "distributed", "matplotlib", "gmsh", "pygmsh", "filelock", "skfem",
+          "cvxopt", "starlette", "uvicorn")
+find = PathFinder.find_spec
+PathFinder.find_spec = lambda name, *more: None if name in ABSENT else find(name, *more)
 """
 COMMANDS = """
 import contextlib, io, json, sys
@@ -63,7 +65,7 @@ def test_python_answers_and_a_command_that_needs_more_names_the_package():
     *refused, (code, printed) = small_python(COMMANDS, json.dumps([*lines, study]))
     assert code == 0, printed
     for code, printed in refused:
-        assert code == 2
+        assert code == 2, printed
         assert printed["error"]["cause"].startswith("This needs the package ")
 
 

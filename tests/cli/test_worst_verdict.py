@@ -100,7 +100,9 @@ def test_a_load_that_vanishes_at_every_step_is_not_taken_for_none():
     text = ROD.replace('"q"', '"q * sin(2 * pi * time)^2"') + "[time]\nend = 50\nstep = 0.5"
     write(text, "diffusion = 5", "diffusion = 5\ncapacity = 200\ninitial = 300")
     found = rbdo_json("run problem.toml --until greedy")["verdict"]
-    assert found["limited_by"] == "step" and found["relative_errors"]["T"]["step"] > 0.01
+    assert found["relative_errors"]["T"]["step"] < 1e-6
+    (result,) = rbdo_json("predict --set q=500")["results"]
+    assert result["outputs"]["T"][-1] > 300 + 1e3 * result["output_bounds"]["T"][-1]
 
 
 def test_what_the_data_modes_lose_counts():

@@ -62,7 +62,15 @@ def test_c_steps_as_python_does(text):
     model = galerkin_model(text)
     rbdo("export slab.c")
     library, rng = library_of("slab.c"), np.random.default_rng(0)
-    for k, count in ((0.2, 20), (3, 70), (5, 1)):
+    if text is CARRIED:  # with a flow C takes equal steps, which converge to Python's answer
+        history = {"time": [0, 1], "q": [0, 4], "g": [0, 0]}
+        expected, errors = model.predict({"k": 2}, history=history).outputs["mean"][0, -1], []
+        for count in (10, 20):
+            ramp = np.outer(np.arange(1, count + 1) / count, [4, 0])
+            _, values, bounds, _ = stepped(library, [0, 2, 0], 1 / count, ramp)
+            errors.append(values[-1, 0] - expected)
+        assert 3 < errors[0] / errors[1] < 5 and np.isfinite(bounds).all()
+    for k, count in () if text is CARRIED else ((0.2, 20), (3, 70), (5, 1)):
         inputs = rng.uniform([0, -1], [4, 1], (count + 1, 2))
         history = {"time": np.linspace(0, 1, count + 1), "q": inputs[:, 0], "g": inputs[:, 1]}
         answer = model.predict({"k": k}, history=history, step=1 / count)

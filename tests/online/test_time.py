@@ -193,7 +193,7 @@ def test_a_history_from_a_table_gives_a_table_a_figure_and_a_series():
     for text, words in {
         "time,q,g\n0,0,0\n2,0,0\n1,0,0\n": "row 4: the time runs backwards",
         "time,q,g\n0,0,0\n0.5,0,0\n": "gap",
-        "time,q,g\n0,0,0\n1,,0\n": "row 3",
+        "time,q,g\n0,0,0\n,1,0\n1,1,0\n": "row 3",
         "time,q,g\n0,0,0\n1,9,0\n": "outside its range",
     }.items():
         Path("h.csv").write_text(text)
