@@ -60,7 +60,7 @@ def test_python_answers_and_a_command_that_needs_more_names_the_package():
     shutil.copytree(FIXTURES / "format-3", ".", dirs_exist_ok=True)
     query = "import rbcli; print(rbcli.load('rod.h5').predict({'heat': 4}).outputs['end'][0])"
     assert small_python(query) == pytest.approx(50 + 4 * 3 / 2)
-    lines = ["run pad.toml", "train --store pad", "report --store pad", "greedy --store pad"]
+    lines = ["run pad.toml", "train --store pad", "report --store pad", "plot --store pad"]
     study = "optimize pad.h5 --minimize hottest --set q=300"
     *refused, (code, printed) = small_python(COMMANDS, json.dumps([*lines, study]))
     assert code == 0, printed
