@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo install test sanitize floors small lint docs reference pictures
+.PHONY: demo install test quick sanitize floors small lint docs reference pictures
 
 demo: install
 	$(BIN)/rbdo run nafems-t4 --time-limit 20 --store build/demo
@@ -19,6 +19,18 @@ install: .venv/installed
 
 test: install
 	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadscope
+
+# A few quick tests of each package, for use while working.
+QUICK_TESTS := tests/files tests/solvers tests/system tests/truth/test_assembly.py \
+	tests/expressions/test_enclosures.py tests/kernel/test_kernel_steps.py \
+	tests/mesh/test_layers.py tests/mesh/test_mesh_dialects.py tests/mesh/test_mesh_generation.py \
+	tests/bounds/test_energy_bound.py tests/bounds/test_bounds_for_any_history.py \
+	tests/bounds/test_network_bounds.py tests/bounds/test_stress_bounds.py \
+	tests/physics/test_flows_and_balance.py tests/physics/test_supports.py \
+	tests/online/test_exact_integration.py tests/power_maps/test_tiles_on_the_mesh.py \
+	tests/cli/test_usage.py tests/cli/test_another_problem.py tests/test_layout.py
+quick: install
+	$(BIN)/pytest --quiet --numprocesses auto --maxprocesses 4 --dist loadscope $(QUICK_TESTS)
 
 # The kernel's tests under GCC's address and undefined-behaviour sanitizers. Python leaks by design.
 sanitize: install

@@ -4,6 +4,7 @@ import tomllib
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import partial
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
@@ -67,6 +68,11 @@ def run(
     }
     for stage, (model, _) in STAGES.items():  # refuse a bad flag before any work
         tables.resolve(model, source.problem.defaults(stage), flags[stage])
+    if until in ("train", "eval") and not source.problem.interval and not find_spec("torch"):
+        raise InputError(
+            "This needs the package torch, which is not installed.",
+            "Install the whole of rbdo, or stop before the training with --until converge.",
+        )
     with opened(store, reporter, create=True) as workspace:
         results = [ensure_mesh(workspace, source, size)]
         reporter.finished(results[-1])

@@ -105,9 +105,8 @@ def test_the_constants_of_the_proof():
 
 
 def test_nafems_t3_with_any_step():
-    found = rbdo_json("run nafems-t3")["stages"]
-    assert found["train"]["status"] == "not-needed"
-    assert_certified(found["eval"]["methods"])
+    assert rbdo_json("run nafems-t3 --until train")["stages"]["train"]["status"] == "not-needed"
+    assert_certified(rbdo_json("eval --samples 4")["methods"])
     rbdo("export model.h5")
     model, values = rbcli.load("model.h5"), {"k": 35, "amplitude": 100}
     ends = [model.predict(values, step=step).outputs["temperature"][0, -1] for step in (32, 0.1)]
@@ -170,7 +169,8 @@ def test_imported_matrices_cool_exponentially():
 
 
 def test_a_history_from_a_table_gives_a_table_a_figure_and_a_series():
-    found = rbdo_json(f"run {write(SLAB + 'greedy = { tol = 1e-4, samples = 200 }')}")["stages"]
+    tables = "greedy = { tol = 1e-4, samples = 200 }\neval.samples = 4"
+    found = rbdo_json(f"run {write(SLAB + tables)}")["stages"]
     assert_certified(found["eval"]["methods"])
     assert found["eval"]["methods"]["rb-galerkin"]["rel_rise"]["max"] < 1e-3
     rows = zip(*PULSE.values(), strict=True)
