@@ -14,6 +14,7 @@ from harness import WORK, at_least, at_most, least_cpu, main
 import rbcli
 from rbcli import stages
 from rbcli.kernel.build import compile_c
+from rbcli.threads import one_thread
 from rbcli.workspace import systems
 from rbcli.workspace.folder import Workspace
 
@@ -65,6 +66,7 @@ def _history() -> dict[str, np.ndarray]:
     return {"time": times, "p": np.sin(20 * times) ** 2, "q": times}
 
 
+@one_thread()
 def versus_pymor() -> None:
     """Both give the outputs and an error bound, on the same matrices and the same trunk."""
     from pymor.algorithms.timestepping import ImplicitEulerTimeStepper
