@@ -14,7 +14,7 @@ from scipy.linalg import block_diag, schur, solve_continuous_lyapunov, solve_tri
 from rbcli.arrays import AnyArray, Array
 
 _PER_DECADE = 24
-_BETWEEN_SAMPLES = 1.02  # covers a peak of the error between two frequencies
+BETWEEN_SAMPLES = 1.02  # covers a peak of the error between two frequencies
 
 
 class Realisation(NamedTuple):
@@ -57,7 +57,7 @@ def relative_error(error: AnyArray, response: AnyArray) -> float:
         size(error).max() / max(size(response).max(), 1e-300)
         for size in (np.abs, lambda each: np.linalg.norm(each, 2, axis=(1, 2)))
     ]
-    return _BETWEEN_SAMPLES * float(max(shares))
+    return BETWEEN_SAMPLES * float(max(shares))
 
 
 def fewest_states(system: Realisation, tol: float, slowest: float) -> tuple[Realisation, float]:
@@ -159,7 +159,7 @@ def fewest_relaxations(system: Relaxations, tol: float, sizes: Array) -> tuple[R
     while high - low > 1:  # bisect on the number of states
         small = system.projected(directions[:, : (count := (low + high) // 2)])
         errors = np.abs(small.response(frequencies) - response) @ sizes / gains
-        if (error := _BETWEEN_SAMPLES * float(errors.max())) <= tol:
+        if (error := BETWEEN_SAMPLES * float(errors.max())) <= tol:
             best, high = (small, error), count
         else:
             low = count

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.optimize import least_squares
 
 from rbcli.arrays import Array
-from rbcli.system.balancing import Relaxations, frequencies_around
+from rbcli.system.balancing import BETWEEN_SAMPLES, Relaxations, frequencies_around
 
 
 class Foster(NamedTuple):
@@ -71,7 +71,7 @@ def fewest_terms(exact: Foster, tol: float) -> tuple[Foster, float]:
         fitted = least_squares(
             lambda x: misfit(x, 4).view(float) / tol, guess, x_scale="jac", max_nfev=40
         ).x
-        errors = [1.02 * float(np.abs(misfit(x)).max()) for x in (guess, fitted)]
+        errors = [BETWEEN_SAMPLES * float(np.abs(misfit(x)).max()) for x in (guess, fitted)]
         if min(errors) <= tol:
             return terms((guess, fitted)[np.argmin(errors)]), min(errors)
     return Foster(*(each[np.argsort(exact.tau)] for each in exact)), 0.0

@@ -7,15 +7,17 @@ import numpy as np
 from rbcli.arrays import Array, Mask
 from rbcli.online.bundle import Bundle
 from rbcli.outputs.output import ROUNDING, Outputs
-from rbcli.parameters.power_maps import tile_variables
+from rbcli.parameters.power_maps import tile_ranges
+from rbcli.parameters.variables import Variable
 
 
 def watts_inside(bundle: Bundle, watts: Any) -> Mask:
     """Whether the `watts` (1, tiles) of all tiles are in their ranges."""
-    if not (tiles := tile_variables(bundle.model.expansion.power_maps)):
-        return np.ones(1, bool)
-    low, high = np.array([(tile.low, tile.high) for tile in tiles]).T
-    return ((watts >= low - 1e-14 * abs(low)) & (watts <= high + 1e-14 * abs(high))).all(axis=1)
+    maps, inside = bundle.model.expansion.power_maps, np.ones(1, bool)
+    for each, tiles in zip(maps, tile_ranges(maps), strict=True):
+        allowed = Variable(each.name, each.low, each.high, each.low)
+        inside = inside & allowed.contains(watts[:, tiles]).all(axis=1)
+    return inside
 
 
 def listed_results(
